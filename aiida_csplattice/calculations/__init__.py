@@ -1,0 +1,1 @@
+"""Calculation functions, CalcJobs and their parsers."""

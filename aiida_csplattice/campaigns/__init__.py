@@ -1,0 +1,1 @@
+"""Starting, resuming, reading and sharing campaigns."""

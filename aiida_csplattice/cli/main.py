@@ -1,0 +1,47 @@
+"""The command group, which also answers as ``verdi data csplattice``."""
+
+import json
+from importlib import import_module
+from typing import Any
+
+import click
+
+from aiida_csplattice import __version__
+from aiida_csplattice.errors import InputError, did_you_mean
+
+# Each is the `command` of the module of that name, imported only when it is needed.
+COMMANDS = [
+    "run",
+]
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return COMMANDS
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            if ctx.resilient_parsing:
+                return None
+            ctx.fail(f"No such command {cmd_name!r}.{did_you_mean(cmd_name, COMMANDS)}")
+        return import_module(f"aiida_csplattice.cli.{cmd_name.replace('-', '_')}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        as_json = "--json" in ctx.args
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:
+            if as_json:
+                click.echo(json.dumps({"error": error.format_message()}))
+            raise
+        except (InputError, PermissionError, FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+            click.echo(f"Error: {error}", err=True)
+            if as_json:
+                click.echo(json.dumps({"error": str(error)}))
+            ctx.exit(2)
+
+
+@click.group("csplattice", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="aiida-csplattice")
+def main() -> None:
+    """Find the stable ordered phases of an alloy on a lattice."""

@@ -1,0 +1,37 @@
+"""What commands print: progress on standard error, the result on standard output."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import click
+from rich.console import Console, RenderableType
+
+# Markup is off so that square brackets in users' text are printed as they are.
+console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def finish(as_json: bool, payload: Mapping[str, Any], *renderables: RenderableType) -> None:
+    """Print a command's result: `payload` as one JSON object, or else the `renderables` for people."""
+    if as_json:
+        click.echo(json.dumps(_plain(payload), allow_nan=False))
+        return
+    screen = Console(markup=False, highlight=False, emoji=False)
+    if not screen.is_terminal:
+        screen.width = 200  # a pipe or a log has no right margin
+    for renderable in renderables:
+        screen.print(renderable, soft_wrap=isinstance(renderable, str))
+
+
+def _plain(value: Any) -> Any:
+    """Return strict JSON values: arrays become lists, NaN and infinity null, and paths text."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)

@@ -1,0 +1,1 @@
+"""AiiDA nodes that wrap lattices, potentials, candidates, datasets and hulls."""

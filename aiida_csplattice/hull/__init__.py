@@ -1,0 +1,1 @@
+"""Lower convex hulls, their facets and chemical potentials."""

@@ -1,0 +1,110 @@
+"""The dual simplex method for "which mixture of these points is lowest at this composition?".
+
+A basis is as many points as there are dimensions, whose plane no point lies below. The answer to one question is a
+valid start for the next, so a question costs a few pivots where a general solver would take milliseconds to set up.
+"""
+
+import numpy as np
+
+from aiida_csplattice.jit import kernel
+
+_NEGATIVE = -1e-9  # weights and pivots above this are rounding errors; compositions are ratios of small integers
+_GREEDY_PIVOTS = 100  # after these, Bland's rule, which is slower but cannot cycle among coplanar points
+
+
+@kernel
+def _project(points: np.ndarray, direction: np.ndarray, out: np.ndarray) -> None:
+    for point in range(len(points)):
+        total = 0.0
+        for axis in range(len(direction)):
+            total += points[point, axis] * direction[axis]
+        out[point] = total
+
+
+@kernel
+def _pivot(points: np.ndarray, heights: np.ndarray, inverse: np.ndarray, row: int, slopes: np.ndarray) -> int:
+    """Tilt the plane about the basis without `row` until it meets a point, and return that; -1 if there is none.
+
+    `heights` above the plane and the `inverse` of the basis are updated.
+    """
+    _project(points, inverse[row], slopes)
+    entering, step = -1, np.inf
+    for point in range(len(points)):
+        if slopes[point] < _NEGATIVE and max(heights[point], 0.0) < step * -slopes[point]:
+            entering, step = point, max(heights[point], 0.0) / -slopes[point]
+    if entering < 0:
+        return -1
+    for point in range(len(points)):
+        heights[point] += step * slopes[point]
+    size = len(inverse)
+    for axis in range(size):
+        inverse[row, axis] /= slopes[entering]
+    for other in range(size):
+        if other != row:
+            weight = 0.0
+            for axis in range(size):
+                weight += inverse[other, axis] * points[entering, axis]
+            for axis in range(size):
+                inverse[other, axis] -= weight * inverse[row, axis]
+    return entering
+
+
+@kernel
+def _first_basis(points: np.ndarray, heights: np.ndarray, inverse: np.ndarray, basis: np.ndarray) -> bool:
+    """Tilt a plane that is below all points until it rests on a full basis. False if the points span too little."""
+    slopes = np.empty(len(points))
+    for row in range(len(basis)):
+        for axis in range(len(basis)):
+            inverse[row, axis] = 1.0 if axis == row else 0.0
+    for row in range(len(basis)):
+        for _ in range(2):
+            basis[row] = _pivot(points, heights, inverse, row, slopes)
+            if basis[row] >= 0:
+                break
+            for axis in range(len(basis)):
+                inverse[row, axis] = -inverse[row, axis]
+        if basis[row] < 0:
+            return False
+    return True
+
+
+@kernel
+def solve(
+    points: np.ndarray, energies: np.ndarray, queries: np.ndarray, bases: np.ndarray, weights: np.ndarray
+) -> None:
+    """Write the lowest mixture for each query to `bases` and `weights`; weights are NaN where there is no mixture.
+
+    Points and queries are in coordinates of their linear span, and `energies` must not be negative.
+    """
+    size = points.shape[1]
+    basis, inverse = np.zeros(size, np.int64), np.empty((size, size))
+    heights, slopes = energies.copy(), np.empty(len(points))
+    spanning = True
+    for query in range(len(queries)):
+        if query % 64 == 0:  # start afresh before rounding errors add up
+            heights = energies.copy()
+            spanning = _first_basis(points, heights, inverse, basis)
+        inside, pivots = spanning, 0
+        while inside:
+            _project(inverse, queries[query], weights[query])
+            row = -1
+            for other in range(size):
+                if weights[query, other] < _NEGATIVE and (
+                    row < 0
+                    or (weights[query, other] < weights[query, row] and pivots < _GREEDY_PIVOTS)
+                    or (basis[other] < basis[row] and pivots >= _GREEDY_PIVOTS)
+                ):
+                    row = other
+            if row < 0:
+                break
+            entering = _pivot(points, heights, inverse, row, slopes)
+            inside = entering >= 0
+            if inside:
+                basis[row] = entering
+            pivots += 1
+            if pivots > 1000 * _GREEDY_PIVOTS:
+                raise ArithmeticError("The hull's linear program does not converge.")
+        for row in range(size):
+            bases[query, row] = max(basis[row], 0)
+            if not inside:
+                weights[query, row] = np.nan

@@ -1,0 +1,1 @@
+"""Parent lattices, supercells, orderings and the mapping of structures onto them."""

@@ -1,0 +1,99 @@
+"""Orderings: a supercell and one small integer for each of its sites."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import minkowski_reduce
+from numpy.typing import ArrayLike
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.sites import cartesian
+from aiida_csplattice.lattice.supercells import Hnf, hermite, hnf_matrix, supercell_sites, wrap_sites
+
+_DIGITS = b"0123456789abcdef"
+_TO_TEXT = bytes.maketrans(bytes(range(len(_DIGITS))), _DIGITS)
+_FROM_TEXT = bytes.maketrans(_DIGITS, bytes(range(len(_DIGITS))))
+MAX_END_MEMBERS = 256
+
+
+class Ordering(NamedTuple):
+    """A periodic filling of a lattice. ``labels[cell * nsites + basis]`` indexes ``lattice.allowed[basis]``.
+
+    Two orderings are the same crystal when their canonical forms are equal.
+    """
+
+    hnf: Hnf
+    labels: bytes
+
+    @property
+    def ncells(self) -> int:
+        """The number of primitive cells."""
+        return self.hnf[0] * self.hnf[2] * self.hnf[5]
+
+    @property
+    def array(self) -> np.ndarray:
+        """The labels as a read-only array."""
+        return np.frombuffer(self.labels, dtype=np.uint8)
+
+    @property
+    def key(self) -> str:
+        """The ordering as text, such as ``2-1-1-1-0-1:01``."""
+        return "-".join(map(str, self.hnf)) + ":" + self.labels.translate(_TO_TEXT).decode()
+
+    @classmethod
+    def from_key(cls, key: str) -> "Ordering":
+        """Undo `key`."""
+        hnf, labels = key.split(":")
+        return cls(tuple(map(int, hnf.split("-"))), labels.encode().translate(_FROM_TEXT))
+
+
+def from_sites(lattice: Lattice, matrix: ArrayLike, sites: ArrayLike, labels: ArrayLike) -> Ordering:
+    """Build an ordering from any integer supercell `matrix`, and the label of each ``(basis, i, j, k)`` in it."""
+    hnf = hermite(matrix)
+    indices = wrap_sites(hnf, lattice.nsites, np.asarray(sites, dtype=np.int64))
+    if not np.array_equal(np.sort(indices), np.arange(hnf[0] * hnf[2] * hnf[5] * lattice.nsites)):
+        raise ValueError("The sites do not cover the supercell once each.")
+    return Ordering(hnf, np.asarray(labels, dtype=np.uint8)[np.argsort(indices)].tobytes())
+
+
+def to_atoms(lattice: Lattice, ordering: Ordering) -> Atoms:
+    """Return the ordering on ideal sites, in its most compact right-handed cell, sorted by element."""
+    sites = supercell_sites(ordering.hnf, lattice.nsites)
+    elements = lattice.element_index[sites[:, 0], ordering.array]
+    order = np.argsort(elements, kind="stable")[np.count_nonzero(elements < 0) :]
+    cell = np.array(minkowski_reduce(hnf_matrix(ordering.hnf) @ lattice.cell)[0])
+    symbols = [lattice.elements[index] for index in elements[order]]
+    atoms = Atoms(symbols, cartesian(lattice, sites[order]), cell=cell * np.sign(np.linalg.det(cell)), pbc=True)
+    atoms.wrap()
+    return atoms
+
+
+def element_counts(lattice: Lattice, orderings: Sequence[Ordering]) -> np.ndarray:
+    """Return the number of atoms of each of ``lattice.elements`` in each ordering's cell."""
+    labels = np.frombuffer(b"".join(ordering.labels for ordering in orderings), dtype=np.uint8)
+    sizes = np.array([len(ordering.labels) for ordering in orderings], dtype=np.int64)
+    columns = len(lattice.elements) + 1
+    species = lattice.element_index[np.arange(lattice.nsites), labels.reshape(-1, lattice.nsites)].ravel() + 1
+    bins = np.repeat(np.arange(len(orderings)) * columns, sizes) + species
+    return np.bincount(bins, minlength=len(orderings) * columns).reshape(-1, columns)[:, 1:]
+
+
+def end_members(lattice: Lattice) -> list[Ordering]:
+    """Return the orderings with one species on each set of equivalent sites, which span every composition.
+
+    On a simple lattice these are the pure elements. They are canonical, and the empty crystal is left out.
+    """
+    orbits, orbit_of_site = np.unique(lattice.symmetry.site_map.min(axis=0), return_inverse=True)
+    if np.prod([float(len(lattice.allowed[site])) for site in orbits]) > MAX_END_MEMBERS:
+        # Sites with the same species are then filled alike, which still reaches the extreme compositions.
+        first_alike = [lattice.allowed.index(site) for site in lattice.allowed]
+        orbits, orbit_of_site = np.unique(first_alike, return_inverse=True)
+    choices = [range(len(lattice.allowed[site])) for site in orbits]
+    if np.prod([float(len(choice)) for choice in choices]) > MAX_END_MEMBERS:
+        raise InputError(f"The lattice has more than {MAX_END_MEMBERS} end members, which is the limit.")
+    members = [Ordering((1, 0, 1, 0, 0, 1), bytes(labels[i] for i in orbit_of_site)) for labels in product(*choices)]
+    return [member for member, counts in zip(members, element_counts(lattice, members), strict=True) if counts.any()]

@@ -1,0 +1,1 @@
+"""On-lattice potentials and their fitting."""

@@ -1,0 +1,1 @@
+"""Searches for the low-energy orderings of a potential."""

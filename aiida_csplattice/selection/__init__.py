@@ -1,0 +1,1 @@
+"""Which candidates to relax next, and when to stop."""

@@ -1,0 +1,1 @@
+"""The hull loop and its relaxers."""
