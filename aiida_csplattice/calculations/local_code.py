@@ -1,0 +1,67 @@
+"""This machine as an AiiDA computer, and this Python as a code on it."""
+
+import hashlib
+import sys
+from pathlib import Path
+
+from aiida import orm
+from aiida.manage import get_manager
+
+# Seconds between looks at running jobs. Shorter would end a quick job sooner, but each look costs a `ps`.
+_POLL_SECONDS = 0.5
+# The second is used when the profile's `localhost` has a queue or makes jobs wait; it is the user's, so it stays as is.
+_LABELS = ("localhost", "localhost-csplattice")
+
+
+def local_computer() -> orm.Computer:
+    """Return a computer that runs jobs here at once, making it if the profile has none."""
+    for label in _LABELS:
+        found = orm.Computer.collection.find(filters={"label": label})
+        if not found:
+            return _create_computer(label)
+        if _is_prompt(found[0]):
+            break
+    return found[0] if found[0].is_configured else _configure(found[0])
+
+
+def local_python_code() -> orm.InstalledCode:
+    """Return the running interpreter as a code on `local_computer()`."""
+    computer = local_computer()
+    label = f"csplattice-python-{hashlib.sha256(sys.executable.encode()).hexdigest()[:8]}"
+    query = orm.QueryBuilder().append(orm.InstalledCode, filters={"label": label, "dbcomputer_id": computer.pk})
+    code = query.first(flat=True)
+    if code is None:
+        code = orm.InstalledCode(computer=computer, filepath_executable=sys.executable, label=label, with_mpi=False)
+        code.store()
+    return code
+
+
+def _is_prompt(computer: orm.Computer) -> bool:
+    direct = (computer.transport_type, computer.scheduler_type) == ("core.local", "core.direct")
+    return (
+        direct
+        and computer.is_configured
+        and not computer.get_configuration().get("safe_interval")
+        and computer.get_minimum_job_poll_interval() <= _POLL_SECONDS
+    )
+
+
+def _create_computer(label: str) -> orm.Computer:
+    manager = get_manager()
+    computer = orm.Computer(
+        label=label,
+        hostname="localhost",
+        description="This machine, without a queue.",
+        transport_type="core.local",
+        scheduler_type="core.direct",
+        workdir=str(Path(manager.get_config().dirpath) / "scratch" / manager.get_profile().name),
+    ).store()
+    computer.set_minimum_job_poll_interval(_POLL_SECONDS)
+    computer.set_default_mpiprocs_per_machine(1)
+    return _configure(computer)
+
+
+def _configure(computer: orm.Computer) -> orm.Computer:
+    # A login shell would replace the caller's PATH, and costs a start-up for every command.
+    computer.configure(safe_interval=0, use_login_shell=False)
+    return computer

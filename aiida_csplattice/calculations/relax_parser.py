@@ -1,0 +1,98 @@
+"""Turn the results file of a batch into nodes: after the job, or from the folder of a job that was killed."""
+
+import json
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, calcfunction
+from aiida.parsers import Parser
+
+from aiida_csplattice.calculations.relax_result import result_node, site_symbols, structure_node
+from aiida_csplattice.jobs.relax import RESULTS_FILE
+from aiida_csplattice.jobs.relax_checks import moment_collapsed
+
+# A start is given up once this many jobs that held it have ended without any result.
+_MOST_BARREN_JOBS = 3
+
+Records = dict[str, dict[str, Any]]
+
+
+class RelaxBatchParser(Parser):
+    """Attach a result for each start that was attempted. Those that the job never reached get none."""
+
+    def parse(self, **kwargs: Any) -> ExitCode | None:
+        labels = [start["label"] for start in self.node.inputs.parameters["starts"]]
+        records = read_records(self._retrieved_text(RESULTS_FILE))
+        waiting = [label for label in labels if label not in records]
+        errors = self._retrieved_text(self.node.get_option("scheduler_stderr")).strip().splitlines()
+        exit_code = self.exit_codes.ERROR_INTERRUPTED if waiting else None
+        if errors and RESULTS_FILE not in self.retrieved.list_object_names() and not self.node.exit_status:
+            exit_code = self.exit_codes.ERROR_DID_NOT_START.format(reason=errors[-1])
+            records = {label: {"failure": f"the job did not start: {errors[-1]}"} for label in labels}
+        elif not records and self._jobs_that_held(waiting[0]) >= _MOST_BARREN_JOBS:
+            cause = self.node.exit_message or "killed from outside"
+            records = {waiting[0]: {"failure": f"its job ended early {_MOST_BARREN_JOBS} times: {cause}"}}
+        for link, node in record_nodes(self.node, records).items():
+            self.out(link, node)
+        return exit_code
+
+    def _retrieved_text(self, name: str) -> str:
+        if name not in self.retrieved.list_object_names():
+            return ""
+        return self.retrieved.get_object_content(name, mode="rb").decode(errors="replace")
+
+    def _jobs_that_held(self, label: str) -> int:
+        """Count this job and the earlier ones that ended by themselves with no result at all."""
+        links = self.node.inputs.structures[label].base.links.get_outgoing(node_class=orm.CalcJobNode)
+        return 1 + sum(job.is_finished and "results" not in job.outputs for job in links.all_nodes())
+
+
+@calcfunction
+def salvage_batch(remote_folder: orm.RemoteData, labels: orm.List) -> dict[str, orm.Data]:
+    """Collect relaxations that a batch had finished when it was killed."""
+    records = read_remote_records(remote_folder)
+    return record_nodes(remote_folder.creator, {label: records[label] for label in labels.get_list()})
+
+
+def read_remote_records(remote_folder: orm.RemoteData) -> Records:
+    """Return the records in a job's working folder; none if the file is not there."""
+    with TemporaryDirectory() as folder, suppress(OSError):
+        copy = Path(folder) / RESULTS_FILE
+        remote_folder.getfile(RESULTS_FILE, str(copy))
+        return read_records(copy.read_text(encoding="utf-8", errors="replace"))
+    return {}
+
+
+def read_records(text: str) -> Records:
+    """Return the complete lines of a results file, by label. A kill can leave the last one cut short."""
+    return {record["label"]: record for record in _json_lines(text.splitlines())}
+
+
+def _json_lines(lines: Iterable[str]) -> Iterable[dict[str, Any]]:
+    for line in lines:
+        with suppress(json.JSONDecodeError):
+            yield json.loads(line)
+
+
+def record_nodes(job: orm.CalcJobNode, records: Records) -> dict[str, orm.Data]:
+    """Return `results.<label>` for each record, and `relaxed.<label>` for those that succeeded."""
+    starts = {start["label"]: start for start in job.inputs.parameters["starts"]}
+    structures = job.inputs.structures
+    nodes: dict[str, orm.Data] = {}
+    for label, record in records.items():
+        nodes[f"results.{label}"] = result_node(
+            job=job.uuid,
+            core_hours=record.get("core_seconds", 0.0) / 3600,
+            energy=record.get("energy"),
+            failure=record.get("failure"),
+            moments=record.get("moments"),
+            moment_collapsed=moment_collapsed(starts[label].get("spin_states", []), record.get("moments")),
+        )
+        if "energy" in record:
+            symbols = site_symbols(structures[label])
+            nodes[f"relaxed.{label}"] = structure_node(symbols, record["cell"], record["positions"])
+    return nodes

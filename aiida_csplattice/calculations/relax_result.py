@@ -1,0 +1,53 @@
+"""The nodes that record one relaxation, whichever relaxer ran it."""
+
+from collections.abc import Sequence
+
+from aiida import orm
+
+# A reason is one line of a table; the whole message stays in the job's output files.
+_LONGEST_REASON = 400
+
+
+def result_node(
+    *,
+    job: str,
+    core_hours: float,
+    energy: float | None = None,
+    failure: str | None = None,
+    moments: Sequence[float] | None = None,
+    moment_collapsed: bool = False,
+) -> orm.Dict:
+    """Return the record of a relaxation: its energy in eV for the whole cell, or why there is none."""
+    if failure is not None:
+        failure = "".join(filter(str.isprintable, " ".join(failure.split())))[:_LONGEST_REASON]
+    return orm.Dict(
+        {
+            "format_version": 1,
+            "energy_eV": energy,
+            "failure": failure,
+            "core_hours": core_hours,
+            "moments": None if moments is None else list(moments),
+            "moment_collapsed": moment_collapsed,
+            "job": job,
+        }
+    )
+
+
+def structure_node(
+    symbols: Sequence[str],
+    cell: Sequence[Sequence[float]],
+    positions: Sequence[Sequence[float]],
+    *,
+    kind_names: Sequence[str] | None = None,
+) -> orm.StructureData:
+    """Return a periodic structure, with a kind for each element unless `kind_names` tells atoms apart."""
+    structure = orm.StructureData(cell=cell, pbc=True)
+    for symbol, name, position in zip(symbols, kind_names or symbols, positions, strict=True):
+        structure.append_atom(symbols=symbol, name=name, position=position)
+    return structure
+
+
+def site_symbols(structure: orm.StructureData) -> list[str]:
+    """Return each site's element."""
+    by_kind = {kind.name: kind.symbol for kind in structure.kinds}
+    return [by_kind[site.kind_name] for site in structure.sites]

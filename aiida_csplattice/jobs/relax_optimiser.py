@@ -1,0 +1,147 @@
+"""Relax cell and ions in few force calls: BFGS from the Hessian of a spring model.
+
+ASE's optimisers start from a Hessian that knows nothing of the crystal and spend most of their force calls learning
+it. Springs between neighbours and an isotropic elastic solid are close to any metal's, up to a factor that the first
+step measures.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from ase import Atoms
+from ase.units import GPa
+
+from aiida_csplattice.jobs.relax_checks import absurd_volume, bonds
+
+# A typical transition metal. Springs are in eV/Å^2, and fall by 1/e over a fifth of the mean bond length.
+_BULK_MODULUS, _SHEAR_MODULUS = 200 * GPa, 60 * GPa
+_SPRING, _SPRING_DECAY, _TETHER = 2.0, 5.0, 0.3
+# The most that the first step may correct the model's stiffness by.
+_LARGEST_RESCALING = 4.0
+# Steps beyond these (Å, strain) can leave the start's basin.
+_LARGEST_MOVE, _LARGEST_STRAIN = 0.2, 0.06
+# Powell's damping: one update keeps at least this share of the curvature, so the Hessian stays positive.
+_CURVATURE_KEPT = 0.2
+# eV/atom. A step that gains more energy than this is taken back; less may be single-precision noise.
+_ENERGY_NOISE = 2e-4
+
+# An orthonormal basis of symmetric strains. The first changes the volume alone.
+_STRAINS = np.array(
+    [
+        np.eye(3) / 3**0.5,
+        np.diag([1, -1, 0]) / 2**0.5,
+        np.diag([1, 1, -2]) / 6**0.5,
+        *(np.abs(np.cross(np.eye(3), axis)) / 2**0.5 for axis in np.eye(3)),
+    ]
+)
+
+
+class NotRelaxed(Exception):
+    """The relaxation gave no usable result. The message says why."""
+
+
+class _Surface:
+    """The energy as a function of the strain (first) and of the displacements in the unstrained cell."""
+
+    def __init__(self, atoms: Atoms, *, volume_only: bool) -> None:
+        self.atoms = atoms
+        self.cell, self.positions = atoms.cell.array.copy(), atoms.positions.copy()
+        self.strains = _STRAINS[:1] if volume_only else _STRAINS
+        self.size = 1 if volume_only else len(_STRAINS) + 3 * len(atoms)
+        self.blocks = (slice(len(self.strains)), slice(len(self.strains), None))
+
+    def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray, float]:
+        """Move the atoms there; return the energy, its gradient and the residual that is compared with fmax."""
+        atoms, (strain, moves) = self.atoms, (point[block] for block in self.blocks)
+        deformation = np.eye(3) + np.tensordot(strain, self.strains, 1)
+        atoms.set_cell(self.cell @ deformation)
+        atoms.positions = (self.positions + (moves.reshape(-1, 3) if moves.size else 0.0)) @ deformation
+        if reason := absurd_volume(atoms):
+            raise NotRelaxed(reason)
+        virial = atoms.get_stress(voigt=False) * atoms.cell.volume
+        forces = atoms.get_forces() if moves.size else np.zeros((0, 3))
+        energy = float(atoms.get_potential_energy())
+        if not (np.isfinite(energy) and np.isfinite(virial).all() and np.isfinite(forces).all()):
+            raise NotRelaxed("absurd result: the energy, a force or the stress is NaN or infinite")
+        on_cell = np.tensordot(self.strains, np.linalg.solve(deformation, virial), 2)
+        free_virial = np.tensordot(np.tensordot(self.strains, virial, 2), self.strains, 1)
+        residual = np.linalg.norm(np.vstack([forces, free_virial / len(atoms)]), axis=1).max()
+        return energy, np.concatenate([on_cell, -(forces @ deformation).ravel()]), float(residual)
+
+    def model_hessian(self) -> np.ndarray:
+        hessian = np.zeros((self.size, self.size))
+        cell, ions = self.blocks
+        moduli = np.array([3 * _BULK_MODULUS, *[2 * _SHEAR_MODULUS] * 5])[cell]
+        hessian[cell, cell] = np.diag(moduli * self.atoms.cell.volume)
+        if self.size > len(self.strains):
+            hessian[ions, ions] = _springs(self.atoms)
+        return hessian
+
+    def limited(self, step: np.ndarray) -> np.ndarray:
+        strain, moves = (step[block] for block in self.blocks)
+        longest = np.linalg.norm(moves.reshape(-1, 3), axis=1).max(initial=0.0)
+        return step / max(1.0, longest / _LARGEST_MOVE, np.abs(strain).max() / _LARGEST_STRAIN)
+
+
+def optimise(
+    atoms: Atoms,
+    *,
+    fmax: float,
+    max_steps: int,
+    volume_only: bool = False,
+    on_force_call: Callable[[], None] = lambda: None,
+) -> tuple[float, int]:
+    """Relax `atoms` in place with their calculator, and return the energy and the number of force calls.
+
+    It ends when the forces (eV/Å) and the rows of the virial per atom (eV) are below `fmax`, as with ASE's filters.
+    """
+    surface = _Surface(atoms, volume_only=volume_only)
+    hessian = surface.model_hessian()
+    point, step, gradient, energy = np.zeros(surface.size), np.zeros(surface.size), np.zeros(surface.size), np.inf
+    for call in range(1, max_steps + 1):
+        new_energy, new_gradient, residual = surface.evaluate(point + step)
+        on_force_call()
+        downhill = new_energy < energy + _ENERGY_NOISE * len(atoms)
+        if downhill and residual < fmax:
+            return new_energy, call
+        if call == 2:
+            _rescale(hessian, surface.blocks, step, new_gradient - gradient)
+        if call >= 2:
+            _update(hessian, step, new_gradient - gradient)
+        longest = np.inf if downhill else np.linalg.norm(step) / 2
+        if downhill:
+            point, energy, gradient = point + step, new_energy, new_gradient
+        step = surface.limited(-np.linalg.solve(hessian, gradient))
+        step *= min(1.0, longest / np.linalg.norm(step))
+    raise NotRelaxed(f"not converged in {max_steps} steps: the largest force is still {residual:.3g} eV/Å")
+
+
+def _springs(atoms: Atoms) -> np.ndarray:
+    first, second, vectors = bonds(atoms)
+    lengths = np.linalg.norm(vectors, axis=1)
+    nearest = lengths.reshape(len(atoms), -1).min(axis=1).mean()
+    stiffness = _SPRING * np.exp(-_SPRING_DECAY * (lengths / nearest - 1))
+    blocks = np.einsum("b,bi,bj->bij", stiffness / lengths**2, vectors, vectors)
+    hessian = np.zeros((len(atoms), len(atoms), 3, 3))
+    np.add.at(hessian, (first, second), -blocks)
+    np.add.at(hessian, (first, first), blocks)
+    size = 3 * len(atoms)
+    return hessian.transpose(0, 2, 1, 3).reshape(size, size) + _TETHER * np.eye(size)
+
+
+def _rescale(hessian: np.ndarray, blocks: tuple[slice, slice], step: np.ndarray, change: np.ndarray) -> None:
+    """Scale the model to the curvature met along the first step, block by block where both have moved."""
+    whole = step @ hessian @ step
+    for block in blocks:
+        expected = step[block] @ hessian[block, block] @ step[block]
+        ratio = step[block] @ change[block] / expected if expected > 0.1 * whole else step @ change / whole
+        hessian[block, block] *= np.clip(ratio, 1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
+
+
+def _update(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
+    expected = hessian @ step
+    curvature, met = step @ expected, step @ change
+    if met < _CURVATURE_KEPT * curvature:
+        weight = (1 - _CURVATURE_KEPT) * curvature / (curvature - met)
+        change = weight * change + (1 - weight) * expected
+    hessian += np.outer(change, change) / (step @ change) - np.outer(expected, expected) / curvature
