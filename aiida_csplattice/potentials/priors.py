@@ -1,0 +1,90 @@
+"""What is believed about a potential before any data: interactions weaken with their order and their size.
+
+Every number here is the mean or the spread of a natural logarithm, and the data override them all.
+"""
+
+from collections import defaultdict
+from math import comb, log
+
+import numpy as np
+
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.potentials.evidence import Prior
+from aiida_csplattice.potentials.orbits import Orbit
+from aiida_csplattice.potentials.space import ClusterSpace
+from aiida_csplattice.potentials.uncertainty import sublattices
+
+# The name of a hyperparameter, up to any colon: its mean and spread.
+_BELIEFS = {
+    # What the nearest pairs of a binary add per site, in eV: mixing energies of 10 to 200 meV/atom are all common.
+    "scale": (log(0.025), 1.0),
+    "points": (log(4.0), 1.0),  # sites of one kind that symmetry does not relate, such as the layers of a slab
+    "pair decay": (-2.5, 0.8),  # the power of the distance
+    "many-body": (log(0.35), 0.6),  # the factor for each site beyond two
+    "many-body decay": (-3.0, 1.0),  # the power of the mean edge
+    "order": (0.0, 0.5),
+    "orbit": (0.0, 0.5),
+    "axis": (0.0, 0.5),  # a factor for each use of one site function
+    "noise": (log(0.2), 1.0),  # relative to the scale
+    "end-member noise": (log(0.2), 0.7),  # this and the rest are relative to the noise
+    "small-cell noise": (log(1.0), 0.7),
+    "mixing noise": (0.0, 0.6),
+    "cores": (0.0, 0.5),
+}
+_NO_WIDTH = -30.0  # the log width of the constant, which is a flat direction
+
+Row = dict[str, float]
+
+
+def expansion_prior(space: ClusterSpace, *, by_axis: bool = False) -> Prior:
+    """Return the prior of a cluster expansion. With `by_axis`, each site function has a strength of its own."""
+    lattice = space.lattice
+    nearest = min((orbit.edges.min() for orbit in space.orbits if orbit.order > 1), default=1.0)
+    offsets, rows = [_NO_WIDTH], [Row()]
+    for orbit in space.orbits:
+        # Equal widths are to mean equal energies per site, whatever the multiplicity and the number of species.
+        offset = sum(log(2 / species) for species in orbit.shape) - log(len(orbit.clusters) / len(lattice.active))
+        offsets += [offset / 2] * orbit.size
+        row = _orbit_row(orbit, nearest)
+        rows += [row | _axis_row(lattice, orbit, functions) if by_axis else row for functions in orbit.functions]
+    return assemble(lattice, offsets, rows)
+
+
+def _orbit_row(orbit: Orbit, nearest: float) -> Row:
+    if orbit.order == 1:
+        return {"scale": 1, "points": 1}
+    row: Row = {"scale": 1, f"orbit:{orbit.clusters[0].tolist()}": 1}
+    size = float(np.log(orbit.edges / nearest).mean())
+    if orbit.order == 2:
+        return row | {"pair decay": size}
+    return row | {"many-body": orbit.order - 2, "many-body decay": size, f"order:{orbit.order}": orbit.order > 3}
+
+
+def _axis_row(lattice: Lattice, orbit: Orbit, functions: np.ndarray) -> Row:
+    row: Row = defaultdict(float)
+    for basis, function in zip(orbit.clusters[0, :, 0], functions, strict=True):
+        species = lattice.allowed[basis]
+        for axis in range(len(species) - 1 if len(species) > 2 and orbit.order > 1 else 0):
+            row[f"axis:{species}{axis}"] += (axis == function) - 1 / (len(species) - 1)
+    return row
+
+
+def assemble(lattice: Lattice, offsets: list[float], rows: list[Row]) -> Prior:
+    """Return the prior whose parameter p has the log width ``offsets[p]`` plus the hyperparameters in ``rows[p]``."""
+    pairs = sum(comb(len(species), 2) for species in sublattices(lattice))
+    common: Row = {"scale": 1, "noise": 1}
+    mixings = [common | {f"mixing noise:{pair}": pairs > 1} for pair in range(pairs)]
+    noise = [common | {"end-member noise": 1}, *mixings, *[row | {"small-cell noise": 1} for row in mixings]]
+    names = tuple(dict.fromkeys(name for row in [*noise, *rows] for name, value in row.items() if value))
+    mean, spread = np.array([_BELIEFS[name.split(":")[0]] for name in names]).T
+    mean[names.index("scale")] += log(len(lattice.active))
+    return Prior(names, mean, spread, np.array(offsets), _matrix(rows, names), _matrix(noise, names))
+
+
+def _matrix(rows: list[Row], names: tuple[str, ...]) -> np.ndarray:
+    matrix, columns = np.zeros((len(rows), len(names))), {name: column for column, name in enumerate(names)}
+    for index, row in enumerate(rows):
+        for name, value in row.items():
+            if value:
+                matrix[index, columns[name]] = value
+    return matrix

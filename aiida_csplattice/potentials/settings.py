@@ -1,0 +1,40 @@
+"""The settings of a fit."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from aiida_csplattice.model import Model
+
+MAX_ORDER = 6  # sites of a cluster
+MAX_RANK = 8
+MAX_SHELLS = 3
+
+
+class FitSettings(Model):
+    """Which potential is fitted, and how. The defaults choose everything from the data."""
+
+    # "auto" goes by cross-validated error; "by_elements" takes "ce" to three elements and "lrp" beyond.
+    model: Literal["auto", "ce", "lrp", "by_elements"] = "auto"
+    # The longest edge in Å of pairs, triplets and so on. Giving them asks for a cluster expansion.
+    cutoffs: tuple[float, ...] | Literal["auto", "first_shell"] = "auto"
+    solver: Literal["bayesian", "least_squares"] = "bayesian"  # of the cluster expansion
+    rank: Annotated[int, Field(ge=1, le=MAX_RANK)] = 3  # of the low-rank potential
+    shells: Annotated[int, Field(ge=1, le=MAX_SHELLS)] = 1  # of the low-rank potential's neighbourhood
+    compare_from: Annotated[int, Field(ge=0)] = 200  # structures from which "auto" also tries the low-rank potential
+
+    @field_validator("cutoffs", mode="before")
+    @classmethod
+    def _read_cutoffs(cls, value: Any) -> Any:
+        if value in ("auto", "first_shell"):
+            return value
+        parts = value if isinstance(value, list | tuple) else str(value).replace(",", " ").split()
+        try:
+            cutoffs = tuple(float(str(part)) for part in parts)
+        except ValueError:
+            cutoffs = ()
+        if not any(cutoffs) or not all(0 <= cutoff < float("inf") for cutoff in cutoffs):
+            raise ValueError(f"Give lengths in Å such as 5.9,4.9, or auto, or first_shell, not {value!r:.80}.")
+        if len(cutoffs) >= MAX_ORDER:
+            raise ValueError(f"Clusters have at most {MAX_ORDER} sites, so give at most {MAX_ORDER - 1} cutoffs.")
+        return cutoffs

@@ -1,0 +1,95 @@
+"""The structures that a potential is fitted to."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.lattice.canonical import canonical_many
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.potentials.evidence import Regression
+from aiida_csplattice.potentials.uncertainty import noise_components
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """Orderings and their `targets`, the energies in eV per primitive cell."""
+
+    lattice: Lattice
+    orderings: list[Ordering]
+    targets: np.ndarray
+
+    @classmethod
+    def create(cls, lattice: Lattice, orderings: Sequence[Ordering], energies: ArrayLike) -> Self:
+        """Check orderings and the energies in eV of their cells."""
+        given = np.asarray(energies, dtype=float)
+        if not lattice.active:
+            raise InputError("No site of the lattice has a choice of species, so there is nothing to fit.")
+        if len(orderings) == 0 or given.shape != (len(orderings),):
+            raise InputError("A fit needs at least one structure, and one energy for each.")
+        for index in np.flatnonzero(~np.isfinite(given))[:1]:
+            raise InputError(f"The energy of structure {index + 1} is not a finite number.")
+        data = cls(lattice, list(orderings), given / [ordering.ncells for ordering in orderings])
+        for index in np.flatnonzero(~data.counts.any(axis=1))[:1]:
+            raise InputError(f"Structure {index + 1} has no atoms.")
+        return data
+
+    def __len__(self) -> int:
+        return len(self.orderings)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of atoms of each element in each ordering's cell."""
+        return element_counts(self.lattice, self.orderings)
+
+    @cached_property
+    def per_atom(self) -> np.ndarray:
+        """What turns each energy per primitive cell into one per atom."""
+        return np.array([ordering.ncells for ordering in self.orderings]) / self.counts.sum(axis=1)
+
+    @cached_property
+    def zero(self) -> float:
+        """The energy that `regression` counts from. An element that the data lack is then expected near the others."""
+        return float(np.median(self.targets))
+
+    @cached_property
+    def _components(self) -> np.ndarray:
+        return noise_components(self.lattice, self.orderings)
+
+    def regression(self, features: np.ndarray, flat: np.ndarray) -> Regression:
+        """Return the regression of the targets, less `zero`, on `features`."""
+        return Regression(features, self.targets - self.zero, self._components, flat)
+
+    def rows(self, keep: np.ndarray) -> "TrainingData":
+        """Return the structures that a boolean mask selects."""
+        return TrainingData(self.lattice, [self.orderings[row] for row in np.flatnonzero(keep)], self.targets[keep])
+
+    def merged(self) -> tuple["TrainingData", np.ndarray]:
+        """Return each crystal once, at the median of its energies, and the range of those in eV per primitive cell.
+
+        A repeated calculation says nothing about what the potential cannot express, but would pass for no noise.
+        """
+        repeats = defaultdict(list)
+        for ordering, target in zip(canonical_many(self.lattice, self.orderings), self.targets.tolist(), strict=True):
+            repeats[ordering].append(target)
+        targets = np.array([np.median(values) if len(values) > 1 else values[0] for values in repeats.values()])
+        spreads = np.array([max(values) - min(values) for values in repeats.values()])
+        return TrainingData(self.lattice, list(repeats), targets), spreads
+
+    def rmse(self, errors: np.ndarray) -> float | None:
+        """Return the root mean square in eV/atom of errors per primitive cell, over those that are not NaN."""
+        known = np.isfinite(errors)
+        return float(np.sqrt(np.mean((errors * self.per_atom)[known] ** 2))) if known.any() else None
+
+    def name(self, index: int) -> str:
+        """Return a structure's formula and key, for messages."""
+        pairs = zip(self.lattice.elements, self.counts[index], strict=True)
+        formula = "".join(f"{element}{count if count > 1 else ''}" for element, count in pairs if count)
+        key = self.orderings[index].key
+        return f"{formula} ({key if len(key) <= 48 else key[:45] + '...'})"

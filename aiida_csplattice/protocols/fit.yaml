@@ -1,0 +1,14 @@
+# Keys are those of potentials.settings.FitSettings.
+paper:
+  model: by_elements
+  cutoffs: first_shell
+  solver: least_squares
+  rank: 3
+  shells: 1
+fast:
+  model: ce
+balanced:
+  model: auto
+stringent:
+  model: auto
+  compare_from: 50
