@@ -1,0 +1,84 @@
+"""How much of the gap between the known hull and the true one a batch closes.
+
+A convex hull is fixed by its lowest grand potential, E - mu.x, at every chemical potential mu, and the greatest gap
+between two hulls is the greatest gap between those. In that view adding a phase is a plain minimum. So a batch is
+scored at some hundreds of chemical potentials, the probes, in every draw, with no hull rebuilt and in any dimension.
+A candidate earns only what the batch so far and the running jobs leave over, which makes batches diverse.
+"""
+
+import numpy as np
+
+from aiida_csplattice.hull.lower import Hull
+from aiida_csplattice.jit import kernel
+from aiida_csplattice.selection.pool import Pool
+
+_BATCH_DRAWS = 192  # enough to rank candidates; the stopping bound needs more
+_DRAWN_HULLS = 3  # whose facets are probes, beside those of the known and the predicted hull
+_FACETS = 256  # probes from each hull at most
+_IGNORED = 0.5  # the share of the tolerance below which a gap is not worth closing
+
+
+class Gaps:
+    """How far the hull of all `members` is below the known hull plus the batch so far, in each draw at each probe."""
+
+    def __init__(self, pool: Pool, members: np.ndarray, depths: np.ndarray, tolerance: float) -> None:
+        self.depths = np.ascontiguousarray(depths[:_BATCH_DRAWS, members].T)
+        self.offsets = _offsets(pool, members, self.depths[:, :_DRAWN_HULLS].T)
+        self.reached = np.zeros((self.depths.shape[1], self.offsets.shape[1]), dtype=np.float32)
+        self.goal = np.zeros_like(self.reached)
+        for row in range(len(members)):
+            raise_to(self.goal, self.depths[row], self.offsets[row])
+        self.goal -= _IGNORED * tolerance
+        self._at_most = np.full(len(members), np.inf)
+
+    def close(self, row: int) -> None:
+        """Add a member to the batch."""
+        raise_to(self.reached, self.depths[row], self.offsets[row])
+
+    def best(self, worth: np.ndarray) -> int | None:
+        """Return which of the first members closes most for its `worth`, or None if none closes anything.
+
+        What a member closes only shrinks as the batch grows, so few scores have to be brought up to date.
+        """
+        scores = np.where(worth > 0, self._at_most[: len(worth)], 0.0) * worth
+        current = np.zeros(len(worth), dtype=bool)
+        while not current[row := int(np.argmax(scores))] and scores[row] > 0:
+            self._at_most[row] = closed_gap(self.goal, self.reached, self.depths[row], self.offsets[row])
+            scores[row], current[row] = self._at_most[row] * worth[row], True
+        return row if scores[row] > 0 else None
+
+
+def _offsets(pool: Pool, members: np.ndarray, some_draws: np.ndarray) -> np.ndarray:
+    """Return how far the known hull is above its tangent plane for each probe, at each member: (members, probes)."""
+    compositions, depth = pool.compositions[members], pool.depth[members]
+    level = pool.posterior.mean[members] + depth
+    corners, heights = pool.hull.compositions[pool.hull.vertices], pool.hull.energies[pool.hull.vertices]
+    probes = [np.unique(pool.hull.tangents(compositions).round(9), axis=0)]
+    for drawn in (depth, *some_draws):
+        hull = Hull(np.vstack([corners, compositions]), np.concatenate([heights, level - drawn]))
+        probes.append(hull.facets(_FACETS).chemical_potentials)
+    potentials = np.vstack(probes).T
+    touching = (heights[:, None] - corners @ potentials).min(axis=0)
+    return np.maximum(level[:, None] - compositions @ potentials - touching, 0.0).astype(np.float32)
+
+
+@kernel(fastmath=True)
+def raise_to(reached: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> None:
+    """Raise `reached` (draws, probes) to how far one candidate lowers the grand potential, where that is more."""
+    for draw in range(len(depths)):
+        if depths[draw] > 0:
+            for probe in range(len(offsets)):
+                reached[draw, probe] = max(reached[draw, probe], depths[draw] - offsets[probe])
+
+
+@kernel(fastmath=True)
+def closed_gap(goal: np.ndarray, reached: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> float:
+    """Return how much one candidate takes off the sum of the gaps from `reached` to `goal`."""
+    total = 0.0
+    for draw in range(len(depths)):
+        if depths[draw] > 0:
+            part = np.float32(0)
+            for probe in range(len(offsets)):
+                part += max(min(depths[draw] - offsets[probe], goal[draw, probe]) - reached[draw, probe], np.float32(0))
+            total += part
+    return total

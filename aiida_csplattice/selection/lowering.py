@@ -1,0 +1,104 @@
+"""The default rule: relax what is expected to lower the known hull most, until little is left to gain."""
+
+import numpy as np
+
+from aiida_csplattice.selection.gaps import Gaps
+from aiida_csplattice.selection.pool import Pool
+from aiida_csplattice.selection.rule import Round
+
+_SHORTLIST = 400  # candidates that are scored jointly
+_DOUBTFUL = 0.25  # a chance of collapse this far above the safest candidate's is a gamble
+_GAMBLE_EVERY = 8  # relaxations
+_STRUCTURES_PER_SPECIES = 5  # error bars from fewer structures than this are the prior's, and prove nothing
+
+
+class LoweringRule:
+    """Choose by expected lowering of the hull for the cost, and stop at a bound on the remaining depth."""
+
+    def __init__(self, round_: Round) -> None:
+        self._round = round_
+        self.tolerance = 1e-3 * round_.settings.tolerance_meV
+
+    def still_open(self, among: np.ndarray) -> np.ndarray:
+        """Return all of `among` while the deepest of them may be further below the hull than the tolerance."""
+        # Failed starts that are harmless one by one still add to the bound that the result will state.
+        counted = among | (self._round.pool.failed & ~self.failed_ground_states() & ~self._round.given_up)
+        settled = self.tolerance > 0 and self._has_evidence() and self._bound(counted) <= self.tolerance
+        return among & (not settled)
+
+    def failed_ground_states(self) -> np.ndarray:
+        """Return the failed starts that are predicted below the hull, or that alone keep the bound from being met."""
+        pool = self._round.pool
+        doubtful = pool.failed & (pool.depth > 0)
+        if self._bound(pool.failed & ~doubtful) > self.tolerance:
+            doubtful |= pool.failed & (self._round.depths > self.tolerance).any(axis=0)
+        return doubtful
+
+    def state(self, n_open: int) -> str:
+        """Say how much may be left to gain."""
+        confidence = f"{self._round.settings.confidence:.0%}"
+        if n_open == 0:
+            return (
+                f"With {confidence} confidence, nothing is more than {1e3 * self.tolerance:g} meV/atom below the hull."
+            )
+        if not self._has_evidence():
+            return "There are too few structures yet to trust the potential's error bars."
+        expected, bound = (1e3 * depth for depth in self._round.remaining_depth(~self._round.given_up))
+        return (
+            f"The hull is expected to drop {expected:.1f} meV/atom; at most {bound:.1f} with {confidence} confidence."
+        )
+
+    def choose(self, open_: np.ndarray, count: int) -> list[tuple[int, str]]:
+        """Fill the batch one by one with the candidate that closes most of the gap that is still open."""
+        pool = self._round.pool
+        worth, gamble = self._worth(open_)
+        safe = _shortlist(pool, open_ & ~gamble, worth, max(_SHORTLIST, 2 * count))
+        listed = np.concatenate([safe, _shortlist(pool, open_ & gamble, worth, _SHORTLIST // 4)])
+        members = np.concatenate([listed, np.flatnonzero(pool.running)])
+        gaps = Gaps(pool, members, self._round.depths, self.tolerance)
+        for row in range(len(listed), len(members)):
+            gaps.close(row)
+
+        chosen: list[tuple[int, str]] = []
+        left, gambles = np.ones(len(listed), dtype=bool), max(1, count // _GAMBLE_EVERY)
+        while len(chosen) < count and left.any():
+            if (best := gaps.best(left * worth[listed])) is not None:
+                row, why = best, f"Expected to lower the hull by {1e3 * pool.gain[listed[best]]:.2f} meV/atom"
+            else:
+                row = int(np.argmax(np.where(left, (pool.depth / pool.std)[listed], -np.inf)))
+                why = "The likeliest of those with little to gain"
+            chosen.append((int(listed[row]), f"{why}: {pool.odds(listed[row])}."))
+            gaps.close(row)
+            left[row] = False
+            gambles -= int(gamble[listed[row]])
+            if gambles == 0:
+                left &= ~gamble[listed]
+        return chosen
+
+    def _worth(self, open_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what a unit of gain from each candidate is worth, and whether it is a gamble on the lattice."""
+        risk, settings = self._round.risk, self._round.settings
+        collapse = risk.collapse * settings.avoid_collapse
+        # A collapse counts twice: the gain is lost, and the fit learns nothing.
+        worth = (1 - risk.failure) * (1 - collapse) ** 2 / self._round.pool.natoms**settings.cost_exponent
+        return worth, collapse > collapse[open_].min() + _DOUBTFUL
+
+    def _bound(self, among: np.ndarray) -> float:
+        return self._round.remaining_depth(among)[1]
+
+    def _has_evidence(self) -> bool:
+        lattice = self._round.potential.lattice
+        species = len({name for site in lattice.active for name in lattice.allowed[site]})
+        fitted = sum(seen.ordering is not None and seen.in_fit for seen in self._round.history)
+        return fitted >= _STRUCTURES_PER_SPECIES * species
+
+
+def _shortlist(pool: Pool, among: np.ndarray, worth: np.ndarray, size: int) -> np.ndarray:
+    """Return the candidates that gain most alone, counting those behind others of their composition for less."""
+    indices = np.flatnonzero(among)
+    indices = indices[np.lexsort((-(pool.depth / pool.std)[indices], -(pool.gain * worth)[indices]))]
+    groups = np.unique(pool.compositions[indices], axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(groups, kind="stable")
+    behind = np.empty(len(indices))
+    behind[order] = np.arange(len(indices)) - np.searchsorted(groups[order], groups[order])
+    return indices[np.argsort(-(pool.gain * worth)[indices] / (1 + behind) ** 2, kind="stable")[:size]]

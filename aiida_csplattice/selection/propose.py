@@ -1,0 +1,172 @@
+"""The candidates of one round."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.hull.lower import Hull
+from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
+from aiida_csplattice.potentials.base import Potential
+from aiida_csplattice.search.candidates import Candidates
+from aiida_csplattice.search.run import search
+from aiida_csplattice.search.settings import SearchSettings
+from aiida_csplattice.selection.history import Observation, known_orderings, spent_orderings
+from aiida_csplattice.selection.settings import SelectionSettings
+from aiida_csplattice.selection.space import (
+    admissible,
+    atom_fractions,
+    binary_windows,
+    random_orderings,
+    small_orderings,
+)
+from aiida_csplattice.selection.window import window_widths
+
+_LABELLINGS = 15_000  # enumerated outright; about 1,500 distinct orderings, such as a ternary's to 6 atoms
+_LABELLINGS_PER_ORDERING = 20  # an upper estimate, by which enumeration stays ahead of what has been relaxed
+_FROM_MEAN = 1500  # candidates kept from the search of the potential itself
+_FROM_DRAW = 300
+_SEEDS = 300  # known orderings handed to a search, the closest to the hull
+_DRAWS_SHARE = 0.5  # of the effort
+_WINDOW_STDS = 3.0
+_WINDOW_LIMITS = (1.0, 25.0)  # meV/atom
+_ENOUGH = 100  # unrelaxed candidates, short of which random ones are added
+_RANDOM_TRIES = 32
+
+
+def propose(
+    potential: Potential,
+    history: Sequence[Observation],
+    settings: SelectionSettings,
+    *,
+    max_atoms: int,
+    composition: str | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Candidates:
+    """Search for what `select` chooses from.
+
+    The paper's rule gets its window of the potential's hull. The default rule also gets every small ordering, and the
+    ground states of potentials drawn from the posterior: those are high in the mean but uncertain.
+    """
+    began = perf_counter()
+    proposal = _Proposal(potential, history, settings, max_atoms, composition, seed, threads)
+    found = proposal.in_window() if settings.rule == "window" else proposal.worth_weighing()
+    return replace(found, seconds=perf_counter() - began)
+
+
+class _Proposal:
+    """Collects the results of several searches, with the method that found each ordering first."""
+
+    def __init__(
+        self,
+        potential: Potential,
+        history: Sequence[Observation],
+        settings: SelectionSettings,
+        max_atoms: int,
+        composition: str | None,
+        seed: int,
+        threads: int | None,
+    ) -> None:
+        self.potential, self.lattice, self.settings = potential, potential.lattice, settings
+        self.window = CompositionWindow.parse(composition, self.lattice)
+        self.base = SearchSettings(
+            method=settings.search_method, max_atoms=max_atoms, composition=composition, threads=threads
+        )
+        self.rng = np.random.default_rng(seed)
+        self.spent = spent_orderings(history)
+        self.seeds = self._lowest(self._admissible(known_orderings(history)))
+        self.methods: dict[Ordering, str] = dict.fromkeys(self.seeds, "known")
+
+    def in_window(self) -> Candidates:
+        """Search the potential alone."""
+        width = float(window_widths(self.base.max_atoms, self.settings))
+        main = self._search(self.potential, 1.0, width, _FROM_MEAN + len(self.spent))
+        self._search_binaries(width)
+        return self._gathered(main)
+
+    def worth_weighing(self) -> Candidates:
+        """Search the potential as widely as its errors ask, and draws from it; a small space is listed instead."""
+        max_atoms, labellings = self.base.max_atoms, _LABELLINGS
+        small, complete = small_orderings(self.lattice, max_atoms=max_atoms, labellings=labellings)
+        main = Candidates((), np.empty(0), np.empty(0), (), exhaustive_up_to=max_atoms)
+        if not complete:
+            draws = self.settings.search_draws if self.potential.uncertainty else 0
+            width = self._error_window()
+            main = self._search(self.potential, 1 - _DRAWS_SHARE * (draws > 0), width, _FROM_MEAN + len(self.spent))
+            self._search_binaries(width)
+            for _ in range(draws):
+                self._search(self.potential.sample(self.rng), _DRAWS_SHARE / draws, 0.0, _FROM_DRAW)
+        self._add(self._admissible(small), "enumerate")
+        if not complete and self._running_short():
+            labellings += _LABELLINGS_PER_ORDERING * len(self.spent)
+            small = small_orderings(self.lattice, max_atoms=max_atoms, labellings=labellings)[0]
+            self._add(self._admissible(small), "enumerate")
+        if not complete and self._running_short():
+            random = random_orderings(self.lattice, self.window, self.rng, max_atoms=max_atoms, tries=_RANDOM_TRIES)
+            self._add(random, "random")
+        return self._gathered(main)
+
+    def _search(
+        self, potential: Potential, share: float, width: float, keep: int, part: str | None = None
+    ) -> Candidates:
+        species = len({name for site in self.lattice.active for name in self.lattice.allowed[site]})
+        changes: dict[str, object] = {"window_meV": width, "max_candidates": keep}
+        changes["seed"], changes["composition"] = int(self.rng.integers(2**31)), part or self.base.composition
+        if self.base.method == "grow":
+            changes["runs"] = max(1, round(share * self.settings.search_runs))
+        else:
+            changes["effort"] = share * self.settings.search_effort * (max(species, 2) / 3) ** 3
+        found = search(potential, self.base.model_copy(update=changes), known=self.seeds)
+        for ordering, method in zip(found.orderings, found.methods, strict=True):
+            self.methods.setdefault(ordering, method)
+        return found
+
+    def _search_binaries(self, width: float) -> None:
+        """Search each binary by itself if they come first, since a search of everything may rarely visit them."""
+        parts = binary_windows(self.lattice, self.window) if self.settings.binaries_first else []
+        for part in parts if len(parts) > 1 else []:
+            limits = zip(self.lattice.elements, part.lower, part.upper, strict=True)
+            text = ",".join(f"{element}={least:.12f}:{most:.12f}" for element, least, most in limits)
+            try:
+                CompositionWindow.parse(text, self.lattice).check_reachable(self.lattice, self.base.max_atoms)
+            except InputError:
+                continue
+            self._search(self.potential, 1 / len(parts), width, _FROM_DRAW + len(self.spent), text)
+
+    def _error_window(self) -> float:
+        """Return a window in meV/atom that holds what could well be on the hull, given the potential's errors there."""
+        typical = 1e3 * np.quantile(self.potential.posterior(self.seeds).std, 0.75) if self.seeds else np.inf
+        return float(np.clip(_WINDOW_STDS * typical, *_WINDOW_LIMITS))
+
+    def _running_short(self) -> bool:
+        return sum(ordering not in self.spent for ordering in self.methods) < _ENOUGH
+
+    def _add(self, orderings: Iterable[Ordering], method: str) -> None:
+        for ordering in orderings:
+            self.methods.setdefault(ordering, method)
+
+    def _admissible(self, orderings: Sequence[Ordering]) -> list[Ordering]:
+        keep = admissible(element_counts(self.lattice, orderings), self.window, self.base.max_atoms)
+        return [ordering for ordering, kept in zip(orderings, keep, strict=True) if kept]
+
+    def _ranked(self, orderings: Sequence[Ordering]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return energies per cell, heights above the orderings' own hull, and their order from the lowest."""
+        compositions, natoms = atom_fractions(self.lattice, orderings)
+        energies = self.potential.energies(orderings)
+        heights = Hull(compositions, energies / natoms).above() if orderings else np.empty(0)
+        return energies, heights, np.argsort(heights, kind="stable")
+
+    def _lowest(self, orderings: Sequence[Ordering]) -> list[Ordering]:
+        _, heights, order = self._ranked(orderings)
+        return [orderings[index] for index in order[: max(_SEEDS, np.count_nonzero(heights == 0))]]
+
+    def _gathered(self, main: Candidates) -> Candidates:
+        orderings = self._admissible(list(self.methods))
+        energies, heights, order = self._ranked(orderings)
+        ranked = tuple(orderings[index] for index in order)
+        methods = tuple(self.methods[ordering] for ordering in ranked)
+        return replace(main, orderings=ranked, energies=energies[order], above_hull=heights[order], methods=methods)

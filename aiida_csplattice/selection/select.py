@@ -1,0 +1,64 @@
+"""One round's decision: which candidates to relax, what is left to gain, and whether to stop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.ordering import Ordering
+from aiida_csplattice.potentials.base import Potential
+from aiida_csplattice.search.candidates import Candidates
+from aiida_csplattice.selection.draws import draw_depths
+from aiida_csplattice.selection.history import Observation
+from aiida_csplattice.selection.lowering import LoweringRule
+from aiida_csplattice.selection.outcome import Selection
+from aiida_csplattice.selection.pool import gather_pool
+from aiida_csplattice.selection.risk import assess_risk
+from aiida_csplattice.selection.rule import Round, Rule
+from aiida_csplattice.selection.settings import SelectionSettings
+from aiida_csplattice.selection.space import freedom
+from aiida_csplattice.selection.verdict import outlook, outlook_on_nothing
+from aiida_csplattice.selection.window import WindowRule
+
+
+def select(
+    potential: Potential,
+    candidates: Candidates,
+    history: Sequence[Observation],
+    settings: SelectionSettings,
+    *,
+    running: Sequence[Ordering] = (),
+    count: int,
+    max_atoms: int,
+    composition: str | None = None,
+    seed: int = 0,
+) -> Selection:
+    """Choose up to `count` candidates to relax beside those `running`. With a count of 0, give the outlook alone."""
+    lattice = potential.lattice
+    window = CompositionWindow.parse(composition, lattice)
+    pool = gather_pool(potential, candidates, history, running, window, max_atoms)
+    if pool is None:
+        return Selection((), outlook_on_nothing(lattice, history, waiting=len(running) > 0))
+    risk = assess_risk(lattice, history, pool.compositions, pool.natoms)
+    depths = draw_depths(pool, history, np.random.default_rng(seed))
+    round_ = Round(potential, history, settings, window, pool, risk, depths)
+    rule: Rule = WindowRule(round_) if settings.rule == "window" else LoweringRule(round_)
+
+    allowed = pool.fresh & ~round_.given_up
+    open_ = rule.still_open(allowed)
+    if (
+        settings.binaries_first
+        and (binaries := rule.still_open(allowed & (freedom(lattice, pool.orderings) <= 1))).any()
+    ):
+        open_ = binaries
+    batch = rule.choose(open_, count) if count > 0 and open_.any() else []
+    searched = "" if candidates.exhaustive_up_to >= max_atoms else _search_warning(candidates.exhaustive_up_to)
+    return Selection(
+        tuple(pool.choice(index, reason) for index, reason in batch),
+        outlook(round_, rule, n_open=int(open_.sum()), n_running=len(running), search_warning=searched),
+    )
+
+
+def _search_warning(exhaustive_up_to: int) -> str:
+    reach = f"was exhaustive only to {exhaustive_up_to} atoms" if exhaustive_up_to else "was not exhaustive"
+    return f"The search {reach}; the remaining depth covers the orderings that it found."

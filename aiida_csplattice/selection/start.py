@@ -1,0 +1,76 @@
+"""What a campaign relaxes before it has a potential."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.lattice.canonical import canonical
+from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.ordering import Ordering, end_members
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells, hermite, hnf_matrix
+from aiida_csplattice.selection.history import Observation, spent_orderings, training_set
+from aiida_csplattice.selection.space import binary_windows, closest_filling, freedom, max_cells, shuffled
+
+
+def first_orderings(
+    lattice: Lattice,
+    history: Sequence[Observation],
+    *,
+    max_atoms: int,
+    composition: str | None = None,
+    seed: int = 0,
+    binaries_first: bool = False,
+) -> list[Ordering]:
+    """Return the end members that are not yet known, and one mixed cell if there is none to fit.
+
+    End members are the zero of formation energies, so they are relaxed even outside the composition window. With
+    `binaries_first` there is a mixed cell for each binary instead.
+    """
+    window = CompositionWindow.parse(composition, lattice)
+    spent, members = spent_orderings(history), end_members(lattice)
+    first = [member for member in members if member not in spent]
+    if not set(members).issuperset(training_set(lattice, history)[0]):
+        return first
+    if max_cells(lattice, max_atoms) < 1:
+        raise InputError(f"The lattice's smallest cell has more than {max_atoms} atoms. Raise max_atoms.")
+    window.check_reachable(lattice, max_atoms)
+    rng = np.random.default_rng(seed)
+    parts = (binary_windows(lattice, window) if binaries_first else []) or [window]
+    mixed = (_mixed_cell(lattice, part, spent.union(members), rng, max_atoms) for part in parts)
+    return first + list(dict.fromkeys(ordering for ordering in mixed if ordering is not None))
+
+
+def _mixed_cell(
+    lattice: Lattice, window: CompositionWindow, taken: set[Ordering], rng: np.random.Generator, max_atoms: int
+) -> Ordering | None:
+    """Return the smallest cell with as many species as the window allows: B2 for a bcc binary, as in the paper."""
+    absent = {element for element, most in zip(lattice.elements, window.upper, strict=True) if most == 0}
+    sublattices = [
+        (np.flatnonzero([name not in absent for name in species]), len(species), sites)
+        for species, sites in Counter(lattice.allowed).items()
+    ]
+    most_freedom = sum(len(labels) - 1 for labels, _, _ in sublattices)
+    best, best_freedom = None, -1
+    for ncells in range(1, max_cells(lattice, max_atoms) + 1):
+        even = [np.bincount(np.resize(labels, n * ncells), minlength=size) for labels, size, n in sublattices]
+        filling = closest_filling(lattice, even, window, max_atoms)
+        if filling is None:
+            continue
+        supercells = distinct_supercells(lattice, ncells)
+        if ncells <= 2:
+            hnf = max(supercells, key=lambda hnf: _rotations_kept(lattice, hnf))
+        else:
+            hnf = supercells[rng.integers(len(supercells))]
+        ordering = canonical(lattice, shuffled(lattice, hnf, filling, rng))
+        if ordering not in taken and (found := freedom(lattice, [ordering])[0]) > best_freedom:
+            best, best_freedom = ordering, found
+        if best_freedom >= most_freedom:
+            break
+    return best
+
+
+def _rotations_kept(lattice: Lattice, hnf: Hnf) -> int:
+    return sum(hermite(hnf_matrix(hnf) @ rotation.T) == hnf for rotation in lattice.symmetry.rotations)

@@ -1,0 +1,75 @@
+"""Whether a campaign goes on, and if not, what its result may be called."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aiida_csplattice.lattice.ordering import to_atoms
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.selection.history import Observation
+from aiida_csplattice.selection.outcome import Choice, Outlook, Verdict
+from aiida_csplattice.selection.risk import Risk, assess_risk
+from aiida_csplattice.selection.rule import Round, Rule
+
+_LIKELIEST = 5
+_NAMED = 3  # failed starts in one message
+_EXHAUSTED = "Every candidate has been relaxed."
+_WAITING = "Nothing more is worth relaxing until the running jobs have ended."
+
+
+def outlook(round_: Round, rule: Rule, *, n_open: int, n_running: int, search_warning: str) -> Outlook:
+    """Return what is left to gain, and the verdict. Running jobs and failed starts count as not yet relaxed."""
+    expected, bound = round_.remaining_depth(~round_.given_up)
+    failures = _describe_failures(round_, rule.failed_ground_states() & ~round_.given_up)
+    if n_open:
+        verdict, message = _going_on(rule.state(n_open))
+    elif n_running:
+        verdict, message = _going_on(_WAITING)
+    else:
+        verdict, message = _ending(round_.risk, failures, rule.state(0) if round_.pool.fresh.any() else None)
+    if verdict == "converged":
+        # A campaign stops the first time that the bound is low enough, which favours bounds that are low by chance.
+        # What such a test supports is its threshold.
+        bound = max(bound, rule.tolerance)
+    remarks = (round_.risk.remark, failures, search_warning)
+    warnings = tuple(remark for remark in remarks if remark and remark != message)
+    return Outlook(expected, bound, _likeliest(round_), verdict, message, warnings)
+
+
+def outlook_on_nothing(lattice: Lattice, history: Sequence[Observation], *, waiting: bool) -> Outlook:
+    """Return the outlook when every candidate has an energy."""
+    risk = assess_risk(lattice, history, np.empty((0, len(lattice.elements))), np.empty(0))
+    verdict, message = _going_on(_WAITING) if waiting else _ending(risk, "", None)
+    return Outlook(0.0, 0.0, (), verdict, message, (risk.remark,) if risk.remark not in ("", message) else ())
+
+
+def _going_on(message: str) -> tuple[Verdict, str]:
+    return "continue", message
+
+
+def _ending(risk: Risk, failures: str, content: str | None) -> tuple[Verdict, str]:
+    if risk.unstable:
+        return "lattice_unstable", risk.remark
+    if failures:
+        return "failed_ground_state", failures
+    return ("converged", content) if content else ("exhausted", _EXHAUSTED)
+
+
+def _describe_failures(round_: Round, failed: np.ndarray) -> str:
+    pool, indices = round_.pool, np.flatnonzero(failed)
+    if len(indices) == 0:
+        return ""
+    names = [
+        f"{to_atoms(round_.potential.lattice, pool.orderings[i]).get_chemical_formula('metal')} ({pool.describe(i)})"
+        for i in indices[np.argsort(-pool.gain[indices])][:_NAMED]
+    ]
+    more = f" and {len(indices) - _NAMED} more" if len(indices) > _NAMED else ""
+    return f"The hull may lack a ground state whose relaxation failed: {', '.join(names)}{more}."
+
+
+def _likeliest(round_: Round) -> tuple[Choice, ...]:
+    pool, indices = round_.pool, np.flatnonzero(~round_.given_up)
+    # Chances that round to one are told apart by how much there is to gain.
+    order = np.lexsort((-pool.gain[indices], -np.minimum(pool.depth / pool.std, 3.0)[indices]))
+    states = np.where(pool.running, "Being relaxed", np.where(pool.failed, "Its relaxation failed", "Not relaxed"))
+    return tuple(pool.choice(i, f"{states[i]}: {pool.odds(i)}.") for i in indices[order][:_LIKELIEST].tolist())

@@ -1,0 +1,68 @@
+"""The paper's rule: relax what lies within a window of the potential's hull, lowest first."""
+
+import numpy as np
+
+from aiida_csplattice.hull.lower import FLAT, Hull
+from aiida_csplattice.selection.history import known_orderings
+from aiida_csplattice.selection.pool import hull_points
+from aiida_csplattice.selection.rule import Round
+from aiida_csplattice.selection.settings import SelectionSettings
+from aiida_csplattice.selection.space import atom_fractions
+
+_OUT_OF_THE_WAY = 10.0  # eV/atom
+
+
+class WindowRule:
+    """Choose the lowest in the window, and stop when it holds nothing unrelaxed, so that the hull cannot change."""
+
+    tolerance = 0.0
+
+    def __init__(self, round_: Round) -> None:
+        self._round = round_
+        self._heights = _heights_above_potential(round_)
+        self._widths = window_widths(round_.pool.natoms, round_.settings)
+
+    def still_open(self, among: np.ndarray) -> np.ndarray:
+        """Return those of `among` that are in the window."""
+        return among & (self._heights <= 1e-3 * self._widths)
+
+    def failed_ground_states(self) -> np.ndarray:
+        """Return the failed starts that are on the potential's hull or below the known one."""
+        return self._round.pool.failed & ((self._heights == 0) | (self._round.pool.depth > 0))
+
+    def state(self, n_open: int) -> str:
+        """Say how many candidates the window holds."""
+        where = f"within {self._round.settings.window_meV:g} meV/atom of the potential's hull"
+        if n_open == 0:
+            return f"The hull no longer changes: every candidate {where} has been relaxed."
+        return f"Unrelaxed candidates {where}: {n_open}."
+
+    def choose(self, open_: np.ndarray, count: int) -> list[tuple[int, str]]:
+        """Return the lowest. Vertices tie at zero: those furthest below the known hull go first, then small cells."""
+        pool, heights = self._round.pool, 1e3 * self._heights
+        order = np.lexsort((pool.natoms, -np.round(pool.depth / FLAT), np.round(self._heights / FLAT)))
+        return [
+            (i, f"Predicted {heights[i]:.1f} meV/atom above the potential's hull; the window is {self._widths[i]:g}.")
+            for i in order[open_[order]][:count].tolist()
+        ]
+
+
+def window_widths(natoms: np.ndarray | int, settings: SelectionSettings) -> np.ndarray:
+    """Return the window in meV/atom for cells of these sizes."""
+    wide = max(settings.window_meV, settings.large_cell_window_meV)
+    return np.where(natoms > settings.large_cell_atoms, wide, settings.window_meV)
+
+
+def _heights_above_potential(round_: Round) -> np.ndarray:
+    """Return each candidate's height in eV/atom above the potential's hull, on which off-lattice phases compete."""
+    pool, known = round_.pool, known_orderings(round_.history)
+    compositions, natoms = atom_fractions(round_.potential.lattice, known)
+    predicted, inside = round_.potential.energies(known) / natoms, round_.window.contains(compositions)
+    others, energies = hull_points([seen for seen in round_.history if seen.ordering is None], round_.window)
+    # A start that failed has no energy to offer, and must not hide the candidates above it.
+    hull = Hull(
+        np.vstack([pool.compositions, compositions[inside], others]),
+        np.concatenate([pool.posterior.mean + _OUT_OF_THE_WAY * pool.failed, predicted[inside], energies]),
+    )
+    heights = hull.above(pool.compositions, pool.posterior.mean)
+    return np.where(heights > FLAT, heights, 0.0)
