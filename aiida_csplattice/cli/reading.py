@@ -1,0 +1,67 @@
+"""Tell the user what was read and what was left out. Every command that takes data prints it this way."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from typing import TYPE_CHECKING, Any
+
+from aiida_csplattice.cli.output import console
+
+if TYPE_CHECKING:
+    from aiida_csplattice.io.entries import Reading
+    from aiida_csplattice.io.training import Training
+
+#: Frames of one file that are listed by name; files and folders always are. `--json` lists them all.
+_MOST_FRAMES = 25
+#: Sources that are listed as taken. Past this, their number says enough.
+_MOST_SOURCES = 25
+
+
+def print_reading(reading: Reading | Training) -> None:
+    """Print the sources that were taken, each thing left out with its reason, and any warnings."""
+    for line in reading_lines(reading):
+        printable = "".join(letter if letter.isprintable() else "?" for letter in line)
+        console.print(printable, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def reading_lines(reading: Reading | Training) -> list[str]:
+    """Return what `print_reading` prints."""
+    sources = Counter(_source(entry.origin) for entry in reading.entries)
+    took = f"Took {_count(len(reading.entries), 'structure')} from"
+    if len(sources) == 1:
+        lines = [f"{took} {next(iter(sources))}."]
+    elif 1 < len(sources) <= _MOST_SOURCES:
+        lines = [f"{took}:", *(f"  {name}" + (f" ({n})" if n > 1 else "") for name, n in sources.items())]
+    else:
+        lines = [f"{took} {_count(len(sources), 'source')}."]
+    if reading.unfinished:
+        lines.append(f"Found {_count(len(reading.unfinished), 'unfinished run')}, with no energy yet:")
+        lines += [f"  {entry.origin}" for entry in reading.unfinished]
+    if reading.skipped:
+        lines.append(f"Left out {len(reading.skipped)}:")
+    by_source = defaultdict(list)
+    for item in reading.skipped:
+        by_source[_source(item.origin)].append(f"  {item.origin}: {item.reason}")
+    for source, reasons in by_source.items():
+        lines += reasons[:_MOST_FRAMES]
+        if len(reasons) > _MOST_FRAMES:
+            lines.append(f"  {source}: {len(reasons) - _MOST_FRAMES} more, which --json lists")
+    return lines + [f"Warning: {warning}" for warning in getattr(reading, "warnings", ())]
+
+
+def reading_payload(reading: Reading | Training) -> dict[str, Any]:
+    """Return the same facts, in full, for `--json`."""
+    return {
+        "taken": len(reading.entries),
+        "unfinished": [entry.origin for entry in reading.unfinished],
+        "left_out": [{"origin": item.origin, "reason": item.reason} for item in reading.skipped],
+    }
+
+
+def _source(origin: str) -> str:
+    name, mark, frame = origin.rpartition("#")
+    return name if mark and frame.isdigit() else origin
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

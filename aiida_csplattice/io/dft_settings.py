@@ -1,0 +1,168 @@
+"""The settings that fix an energy scale, in one form for every source, and their comparison.
+
+The form is a JSON mapping. A key that is missing or None is unknown, and never counts as a difference.
+
+    code, functional    "vasp", "PBE"; additions are suffixes, as in "PBE+U+D3"
+    potentials          {element: title}
+    hubbard_eV          {element: U - J}
+    encut_eV, spin, smearing, sigma_eV, pressure_kbar
+    kspacing            the widest step of the k-mesh in 1/Å, with the factor 2π, as VASP's KSPACING
+    relaxation          "full" or "volume"
+"""
+
+import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from math import isclose
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+Settings = Mapping[str, Any]
+
+#: One spacing gives meshes that differ by less than this between cells, since the number of points is rounded up.
+KSPACING_FACTOR = 1.5
+#: Meshes finer than this (1/Å) converge metals to about 1 meV/atom, so two of them agree whatever their ratio.
+FINE_KSPACING = 0.12
+_GGA = {"PE": "PBE", "PS": "PBEsol", "91": "PW91", "RP": "RPBE", "RE": "revPBE", "AM": "AM05", "CA": "LDA", "PZ": "LDA"}
+_POTENTIAL_SETS = {"PAW_PBE": "PBE", "PAW_GGA": "PW91", "PAW": "LDA"}
+_DISPERSION = {1: "D2", 10: "D2", 11: "D3", 12: "D3(BJ)", 13: "D4", 2: "TS", 20: "TS"}
+_SMEARING = {-5: "tetrahedron", -4: "tetrahedron", -1: "fermi-dirac", 0: "gaussian"}
+_NUMBERS = {"encut_eV": ("cutoff", "eV"), "sigma_eV": ("smearing width", "eV"), "pressure_kbar": ("pressure", "kbar")}
+
+
+def mismatches(a: Settings | None, b: Settings | None) -> list[str]:
+    """Return each way in which the settings `a` differ from `b`, as in ``functional PBEsol, not PBE``."""
+    if not a or not b:
+        return []
+    reasons = zero_mismatches(a, b)
+    if _differs(a, b, "code"):
+        return reasons
+    reasons += [f"{key} {a[key]}, not {b[key]}" for key in ("smearing", "relaxation") if _differs(a, b, key)]
+    if _known(a, b, "spin") and bool(a["spin"]) != bool(b["spin"]):
+        reasons.append("spin polarisation " + ("on, not off" if a["spin"] else "off, not on"))
+    for key, (name, unit) in _NUMBERS.items():
+        if _known(a, b, key) and not isclose(a[key], b[key], rel_tol=1e-3):
+            reasons.append(f"{name} {a[key]:g} {unit}, not {b[key]:g} {unit}")
+    if _known(a, b, "kspacing"):
+        fine, coarse = sorted((a["kspacing"], b["kspacing"]))
+        if coarse > max(KSPACING_FACTOR * fine, FINE_KSPACING):
+            reasons.append(f"k-point spacing {a['kspacing']:.3g} 1/Å, not {b['kspacing']:.3g} 1/Å")
+    return reasons
+
+
+def zero_mismatches(a: Settings | None, b: Settings | None) -> list[str]:
+    """Return only the differences that move the zero of energy: code, functional, potentials and Hubbard U."""
+    if not a or not b:
+        return []
+    reasons = [f"{key} {a[key]}, not {b[key]}" for key in ("code", "functional") if _differs(a, b, key)]
+    for element, ours, theirs in _shared(a, b, "potentials"):
+        words = sorted((set(ours.split()), set(theirs.split())), key=len)
+        if not words[0] <= words[1]:  # a bare name, such as Nb_pv, matches a full title
+            reasons.append(f"potential for {element} {ours!r}, not {theirs!r}")
+    for element, ours, theirs in _shared(a, b, "hubbard_eV"):
+        if not isclose(ours, theirs, abs_tol=0.05):
+            reasons.append(f"U for {element} {ours:g} eV, not {theirs:g} eV")
+    return reasons
+
+
+def commonest(settings: Sequence[Settings | None]) -> dict[str, Any] | None:
+    """Return the settings that most of the given ones match, with each element's commonest potential among those."""
+    known = [item for item in settings if item]
+    if not known:
+        return None
+    kinds = Counter(json.dumps(_rounded(item), sort_keys=True) for item in known)
+    parsed = [(json.loads(text), count) for text, count in kinds.most_common()]
+    best = max(parsed, key=lambda kind: sum(count for other, count in parsed if not mismatches(kind[0], other)))[0]
+    for key in ("potentials", "hubbard_eV"):
+        alike = (item for item in known if not _differs(item, best, "functional"))
+        votes = Counter(pair for item in alike for pair in (item.get(key) or {}).items())
+        best[key] = dict(pair for pair, _ in reversed(votes.most_common()))
+    return best
+
+
+def off_scale(settings: Sequence[Settings | None], reference: Settings | None = None) -> list[list[str]]:
+    """Return, for each item, why it does not belong on a hull of `reference`, by default of the commonest settings."""
+    reference = reference or commonest(settings)
+    return [mismatches(item, reference) for item in settings]
+
+
+def vasp_settings(tags: Mapping[str, Any], potentials: Mapping[str, str], kspacing: float | None) -> dict[str, Any]:
+    """Return the common form of INCAR tags, in any case. VASP's defaults stand in for missing tags.
+
+    `potentials` maps each element to its title, in the order of the POTCAR.
+    """
+    tags = {key.upper(): value for key, value in tags.items()}
+    titles = {element: " ".join(title.split()) for element, title in potentials.items()}
+    smearing = int(tags.get("ISMEAR", 1))
+    hubbard = _hubbard(tags, list(titles))
+    return {
+        "code": "vasp",
+        "functional": _functional(tags, list(titles.values()), any(hubbard.values())),
+        "potentials": titles,
+        "hubbard_eV": hubbard,
+        "encut_eV": float(tags["ENCUT"]) if "ENCUT" in tags else None,
+        "spin": int(tags.get("ISPIN", 1)) == 2 or _on(tags.get("LNONCOLLINEAR")) or _on(tags.get("LSORBIT")),
+        "smearing": _SMEARING.get(smearing, "methfessel-paxton"),
+        "sigma_eV": float(tags.get("SIGMA", 0.2)) if smearing >= -1 else None,
+        "kspacing": kspacing,
+        "pressure_kbar": float(tags.get("PSTRESS", 0.0)),
+    }
+
+
+def mesh_spacing(cell: ArrayLike, mesh: Sequence[int]) -> float | None:
+    """Return the widest step of a k-mesh in 1/Å. Axes with one point, as across a slab, do not count."""
+    lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(np.asarray(cell, dtype=float)), axis=0)
+    points = np.asarray(mesh)
+    sampled = points > 1 if (points > 1).any() else points > 0
+    return round(float((lengths[sampled] / points[sampled]).max()), 4) if sampled.any() else None
+
+
+def _functional(tags: Mapping[str, Any], titles: Sequence[str], hubbard: bool) -> str | None:
+    gga, meta = (str(tags.get(key) or "").strip(" -.").upper() for key in ("GGA", "METAGGA"))
+    name = _GGA.get(gga, f"GGA={gga}") if gga else _POTENTIAL_SETS.get("".join(titles[:1]).partition(" ")[0])
+    if meta not in ("", "F", "FALSE", "NONE"):
+        name = "meta-GGA" if meta == "T" else meta.replace("R2", "r2")
+    if name is None:
+        return None
+    if _on(tags.get("LHFCALC")):
+        name += f"+HF({float(tags.get('AEXX', 0.25)):g},{float(tags.get('HFSCREEN', 0)):g})"
+    if dispersion := int(tags.get("IVDW", 0)):
+        name += "+" + _DISPERSION.get(dispersion, f"IVDW{dispersion}")
+    additions = {"+U": hubbard, "+vdW": _on(tags.get("LUSE_VDW")), "+SOC": _on(tags.get("LSORBIT"))}
+    return name + "".join(suffix for suffix, present in additions.items() if present)
+
+
+def _hubbard(tags: Mapping[str, Any], elements: Sequence[str]) -> dict[str, float]:
+    if not _on(tags.get("LDAU")):
+        return {}
+    u, j = ([float(word) for word in _words(tags.get(key, ""))] for key in ("LDAUU", "LDAUJ"))
+    return {element: x - y for element, x, y in zip(elements, u, j or [0.0] * len(u), strict=False)}
+
+
+def _words(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else str(value).split()
+
+
+def _on(value: Any) -> bool:
+    return str(value).strip(" .").upper().startswith("T")
+
+
+def _known(a: Settings, b: Settings, key: str) -> bool:
+    return a.get(key) is not None and b.get(key) is not None
+
+
+def _differs(a: Settings, b: Settings, key: str) -> bool:
+    return _known(a, b, key) and str(a[key]).lower() != str(b[key]).lower()
+
+
+def _shared(a: Settings, b: Settings, key: str) -> list[tuple[str, Any, Any]]:
+    ours, theirs = a.get(key) or {}, b.get(key) or {}
+    return [(name, ours[name], theirs[name]) for name in sorted(ours) if _known(ours, theirs, name)]
+
+
+def _rounded(settings: Settings) -> dict[str, Any]:
+    """The settings without what varies from cell to cell, so that few kinds remain."""
+    rest = {key: value for key, value in settings.items() if key not in ("potentials", "hubbard_eV")}
+    return rest | {"kspacing": rest.get("kspacing") and float(f"{rest['kspacing']:.2g}")}

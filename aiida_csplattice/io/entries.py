@@ -1,0 +1,110 @@
+"""What reading data yields, whatever the format."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from math import isfinite, nan
+from typing import Any, Self
+
+import numpy as np
+from ase import Atoms
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.limits import MAX_ENERGY_PER_ATOM
+from aiida_csplattice.lattice.mapping import MAX_ATOMS
+
+_REASONS_IN_AN_ERROR = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One structure, with its energy in eV for the whole cell if it has one.
+
+    `origin` names the file, and after ``#`` the frame or row. `settings` are in the form of `dft_settings`.
+    `start` is the structure before relaxation, where the source keeps it.
+    """
+
+    atoms: Atoms
+    energy: float | None
+    origin: str
+    settings: dict[str, Any] | None = None
+    start: Atoms | None = None
+
+    @property
+    def per_atom(self) -> float:
+        """The energy in eV/atom; NaN if there is none."""
+        return nan if self.energy is None else self.energy / len(self.atoms)
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Something that was left out, and why."""
+
+    origin: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Unfinished:
+    """A calculation that was set up and has no result yet."""
+
+    entry: Entry
+
+
+Found = Entry | Skipped | Unfinished
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was taken and what was left out. `unfinished` entries have no energy yet, and can become candidates."""
+
+    entries: Sequence[Entry]
+    skipped: Sequence[Skipped]
+    unfinished: Sequence[Entry] = ()
+
+    @classmethod
+    def collect(cls, found: Iterable[Found], *, need_energy: bool = True) -> Self:
+        """Sort what readers found, leaving out entries that no command could use."""
+        entries, skipped, unfinished = [], [], []
+        for item in found:
+            entry = item.entry if isinstance(item, Unfinished) else item
+            if isinstance(entry, Skipped):
+                skipped.append(entry)
+            elif fault := _fault(entry, need_energy and entry is item):
+                skipped.append(Skipped(entry.origin, fault))
+            elif need_energy and entry is not item:
+                unfinished.append(entry)
+            else:
+                entries.append(entry)
+        return cls(entries, skipped, unfinished)
+
+
+def nothing_usable(what: str, skipped: Sequence[Skipped]) -> InputError:
+    """The error for input of which nothing is left, with the first few reasons."""
+    lines = [f"  {item.origin}: {item.reason}" for item in skipped[:_REASONS_IN_AN_ERROR]]
+    if len(skipped) > len(lines):
+        lines.append(f"  and {len(skipped) - len(lines)} more")
+    return InputError("\n".join([what, *lines]))
+
+
+def _fault(entry: Entry, need_energy: bool) -> str | None:
+    atoms = entry.atoms
+    if not 0 < len(atoms) <= MAX_ATOMS:
+        return f"it has {len(atoms)} atoms; a structure needs 1 to {MAX_ATOMS}"
+    if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell[:]).all()):
+        return "its cell or positions are not finite numbers"
+    if abs(np.linalg.det(atoms.cell[:])) < 1e-6:
+        return 'it has no periodic cell (in extended XYZ: Lattice="...")'
+    if not atoms.numbers.all():
+        return "it has an atom that is no element"
+    if entry.energy is None:
+        return _no_energy(atoms) if need_energy else None
+    if not isfinite(entry.energy) or abs(entry.energy) > MAX_ENERGY_PER_ATOM * len(atoms):
+        return f"its energy is {entry.energy}"
+    return None
+
+
+def _no_energy(atoms: Atoms) -> str:
+    alike = [key for key, value in atoms.info.items() if "ener" in key.lower() and isinstance(value, float)]
+    if alike:
+        return f"it has no 'energy' (eV for the whole cell), only {', '.join(map(repr, alike))}"
+    return "it has no energy"

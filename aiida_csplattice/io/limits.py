@@ -1,0 +1,12 @@
+"""Limits on input. Each is well above real use, and past it the input is refused before it is parsed."""
+
+MB = 2**20
+MAX_SETTINGS_BYTES = 1 * MB  # a campaign file
+MAX_LATTICE_BYTES = 8 * MB  # a lattice file, a CIF or a POSCAR
+MAX_DATA_BYTES = 512 * MB  # a file of many structures, after decompression
+MAX_RUN_BYTES = 4096 * MB  # one vasprun.xml or OUTCAR, which is streamed
+MAX_NESTING = 32  # levels of lists and mappings in YAML and JSON
+MAX_YAML_VALUES = 100_000  # with aliases expanded
+MAX_FOLDER_DEPTH = 32
+MAX_FOLDERS = 200_000
+MAX_ENERGY_PER_ATOM = 1e7  # eV; all-electron energies of the heaviest elements reach 1e6

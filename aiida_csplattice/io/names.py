@@ -1,0 +1,59 @@
+"""Tell a file's format from its name or its first lines."""
+
+import re
+from pathlib import Path
+
+_COMPRESSION = re.compile(r"\.(gz|bz2|xz)$")
+_SUFFIXES = {
+    ".extxyz": "xyz",
+    ".xyz": "xyz",
+    ".db": "database",
+    ".cif": "cif",
+    ".json": "json",
+    ".vasp": "poscar",
+    ".poscar": "poscar",
+}
+_VASP_OUTPUT = re.compile(r"vasprun|outcar")
+_OPENINGS = {
+    "json": r"\s*[{\[]",
+    "vasprun": r"\s*<(\?xml|modeling)",
+    "outcar": r"\s*vasp\.\d",
+    "xyz": r"\s*\d+[ \t]*\n.*lattice\s*=",
+    "cif": r"([ \t]*(#.*)?\n)*[ \t]*data_",
+    # A title, a scale, three vectors, and the mode one or two lines after the counts.
+    "poscar": r".*\n[ \t]*[-\d.].*\n(.*\n){4,5}[ \t]*(direct|cart|selective|[dck][ \t]*\n)",
+}
+
+
+def plain_name(path: Path) -> str:
+    """The name in lower case, without the suffix of compression."""
+    return _COMPRESSION.sub("", path.name.lower())
+
+
+def structure_format(path: Path) -> str | None:
+    """One of xyz, database, cif, json, poscar, vasprun, outcar and atat; None if the name does not tell."""
+    name = plain_name(path)
+    if Path(name).suffix in _SUFFIXES:
+        return _SUFFIXES[Path(name).suffix]
+    if output := _VASP_OUTPUT.search(name):
+        return output[0]
+    if "poscar" in name or "contcar" in name:
+        return "poscar"
+    return "atat" if re.fullmatch(r"(str|bestsqs).*\.out", name) else None
+
+
+def text_format(path: Path, text: str) -> str | None:
+    """The format by the text's opening, or else by the name."""
+    opening = text[:20_000]
+    matches = (kind for kind, pattern in _OPENINGS.items() if re.match(pattern, opening, re.IGNORECASE))
+    return next(matches, None) or structure_format(path)
+
+
+def run_label(path: Path) -> str:
+    """What tells a VASP run from others in its folder: ``relax1`` for ``OUTCAR.relax1.gz``, often nothing."""
+    return _VASP_OUTPUT.sub("", plain_name(path)).replace(".xml", "").strip("._-")
+
+
+def natural_order(name: str) -> list[tuple[int, str]]:
+    """A sort key by which ``2`` comes before ``10``."""
+    return [(int(digits or -1), text) for digits, text in re.findall(r"([0-9]+)|([^0-9]+)", name)]

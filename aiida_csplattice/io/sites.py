@@ -1,0 +1,93 @@
+"""Sites as a lattice file lists them, before they become a lattice or a structure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import find_mic
+from scipy.sparse.csgraph import connected_components
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.text import parse_species
+from aiida_csplattice.lattice.parent import MAX_GIVEN_SITES, VACANCY
+
+#: Occupancies that sum to within this of 1 fill a site. Three times 0.33 does.
+_ROUNDING = 0.015
+#: Partly filled sites closer than this (Å) are one site that a refinement has split. No bond is so short.
+_SPLIT = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """A cell (rows), fractional positions, and the species allowed at each."""
+
+    cell: np.ndarray
+    positions: np.ndarray
+    allowed: Sequence[tuple[str, ...]]
+
+    def __post_init__(self) -> None:
+        if not self.allowed:
+            raise InputError("it lists no sites")
+        if self.cell.shape != (3, 3) or self.positions.shape != (len(self.allowed), 3):
+            raise InputError("it needs three cell vectors, and three coordinates for each site")
+        if not (np.isfinite(self.cell).all() and np.isfinite(self.positions).all()):
+            raise InputError("its cell or positions are not finite numbers")
+
+    @classmethod
+    def from_atoms(cls, atoms: Atoms) -> Self:
+        """The sites of an ordered structure."""
+        return cls(atoms.cell[:], atoms.get_scaled_positions(), [(name,) for name in atoms.get_chemical_symbols()])
+
+    @classmethod
+    def from_occupancies(cls, cell: np.ndarray, positions: np.ndarray, shares: Sequence[Mapping[str, float]]) -> Self:
+        """Sites from each one's share of every element. What is missing from 1 is a vacancy; split sites merge."""
+        given = cls(cell, positions, [()] * len(shares))
+        totals = np.array([sum(site.values()) for site in shares])
+        groups = _split_sites(given, np.flatnonzero(totals < 1 - _ROUNDING))
+        centres, allowed = [], []
+        for group in groups:
+            total = totals[group].sum()
+            if total > 1 + 3 * _ROUNDING:
+                raise InputError(f"the occupancies at site {group[0] + 1} add up to {total:.3g}, more than 1")
+            if total > 0:
+                offsets = positions[group] - positions[group[0]]
+                centres.append(positions[group[0]] + (offsets - offsets.round()).mean(axis=0))
+                present = {name for index in group for name, share in shares[index].items() if share > 0}
+                allowed.append(tuple(sorted(present | ({VACANCY} if total < 1 - _ROUNDING else set()))))
+        return cls(cell, np.array(centres), allowed)
+
+    def to_atoms(self) -> Atoms:
+        """The structure, if every site has one species."""
+        for number, site in enumerate(self.allowed, start=1):
+            if len(site) > 1:
+                raise InputError(f"it is disordered: site {number} holds {' or '.join(site)}")
+        filled = [index for index, site in enumerate(self.allowed) if site[0] != VACANCY]
+        symbols = [self.allowed[index][0] for index in filled]
+        return Atoms(symbols, self.positions[filled] @ self.cell, cell=self.cell, pbc=True)
+
+
+def site_species(labels: Sequence[str]) -> tuple[str, ...]:
+    """The species of one site from its labels, which must not be two states of one element."""
+    species = tuple(parse_species(label) for label in labels)
+    if len(set(species)) < len(set(labels)):
+        raise InputError(
+            f"{', '.join(labels)} on one site are states of one element, which orderings do not tell apart"
+        )
+    if not species:
+        raise InputError("a site has no species")
+    return tuple(dict.fromkeys(species))
+
+
+def _split_sites(sites: Sites, partial: np.ndarray) -> list[list[int]]:
+    """Group the indices of all sites, so that the partial ones that lie close together share a group."""
+    if len(partial) > MAX_GIVEN_SITES:
+        raise InputError(f"it has {len(partial)} partly filled sites; the limit is {MAX_GIVEN_SITES}")
+    owner = np.arange(len(sites.allowed))
+    if len(partial):
+        points = sites.positions[partial] @ sites.cell
+        close = np.array([find_mic(points - point, sites.cell)[1] < _SPLIT for point in points])
+        labels = connected_components(close)[1]
+        owner[partial] = partial[np.unique(labels, return_index=True)[1]][labels]
+    return [np.flatnonzero(owner == first).tolist() for first in np.unique(owner)]

@@ -1,0 +1,57 @@
+"""What a VASP run did, whichever file tells of it, and whether its energy can be trusted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ase import Atoms
+
+from aiida_csplattice.io.dft_settings import mesh_spacing, vasp_settings
+from aiida_csplattice.io.text import parse_number
+
+CUT_OFF = "the run is unfinished: its output stops before the end"
+_RELAXING = (1, 2, 3)  # values of IBRION
+
+
+@dataclass(frozen=True, eq=False)
+class VaspRecord:
+    """A run that reached its end."""
+
+    tags: Mapping[str, str]
+    titles: Sequence[str]  #: of the potentials, one for each atom
+    mesh: Sequence[int] | None
+    start: Atoms
+    final: Atoms
+    energy: float  #: extrapolated to no smearing
+    ionic_steps: int
+    electronic_steps: int  #: in the last ionic step
+    relaxed: bool  #: whether the last ionic step met EDIFFG
+
+    def settings(self) -> dict[str, Any]:
+        """The run's settings in the common form."""
+        potentials = dict(zip(self.start.get_chemical_symbols(), self.titles, strict=True))
+        return vasp_settings(self.tags, potentials, mesh_spacing(self.start.cell[:], self.mesh) if self.mesh else None)
+
+    def fault(self) -> str | None:
+        """Why the energy is not that of a converged calculation, if it is not."""
+        method, most_ionic = number(self.tags, "IBRION", -1), number(self.tags, "NSW", 0)
+        most_electronic = number(self.tags, "NELM", 60)
+        if number(self.tags, "ICHARG", 0) >= 10:
+            return f"the run is not self-consistent (ICHARG = {self.tags['ICHARG']})"
+        if self.electronic_steps >= most_electronic:
+            return f"the electronic steps did not converge: the last ionic step used all NELM = {most_electronic:g}"
+        if most_ionic == 0 or method == -1:
+            return None
+        if method not in _RELAXING:
+            kind = "molecular dynamics" if method == 0 else "no relaxation"
+            return f"the run is {kind} (IBRION = {method:g})"
+        if self.relaxed:
+            return None
+        if self.ionic_steps >= most_ionic:
+            return f"the relaxation did not converge: it used all NSW = {most_ionic:g} ionic steps"
+        return f"the relaxation did not converge: it was stopped after {self.ionic_steps} ionic steps"
+
+
+def number(tags: Mapping[str, str], name: str, default: float) -> float:
+    """The value of a numeric tag."""
+    return parse_number(tags[name]) if name in tags else default

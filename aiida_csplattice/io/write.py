@@ -1,0 +1,165 @@
+"""Write structures for other programs. A file appears whole or not at all."""
+
+import json
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.io.extxyz import write_extxyz
+from ase.io.vasp import write_vasp
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.atat import format_lattice, format_structure
+from aiida_csplattice.io.names import structure_format
+from aiida_csplattice.lattice.parent import Lattice
+
+Energies = Sequence[float | None] | np.ndarray
+
+
+def write_text(path: str | Path, text: str) -> None:
+    """Write a file through a temporary one beside it, making its folder if need be."""
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
+    try:
+        if Path(path).exists() and not Path(path).is_file():  # a pipe or a device must not be replaced
+            Path(path).write_text(text, encoding="utf-8")
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            temporary.write_text(text, encoding="utf-8")
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+
+
+def write_structures(
+    path: str | Path,
+    atoms_list: Sequence[Atoms],
+    energies: Energies | None = None,
+    info: Sequence[Mapping[str, Any]] | None = None,
+) -> list[Path]:
+    """Write structures with their energies (eV per cell) and one mapping of `info` each. Return the files written.
+
+    The name sets the format: POSCAR (also ``*.vasp``), ``*.cif``, pymatgen entries for ``*.json``, else extended XYZ.
+    POSCAR and CIF hold one structure, so several go to numbered files: ``found-1.cif``, ``found-2.cif``.
+    """
+    path = Path(path)
+    energies = [None] * len(atoms_list) if energies is None else energies
+    info = [{}] * len(atoms_list) if info is None else info
+    kind = structure_format(path)
+    if kind in ("poscar", "cif"):
+        paths = _numbered(path, len(atoms_list))
+        for each, atoms in zip(paths, atoms_list, strict=True):
+            write_text(each, format_poscar(atoms) if kind == "poscar" else format_cif(atoms))
+        return paths
+    if kind == "json":
+        write_pymatgen_entries(path, atoms_list, energies, [values.get("uuid") for values in info])
+    else:
+        write_text(path, "".join(_frame(*frame) for frame in zip(atoms_list, energies, info, strict=True)))
+    return [path]
+
+
+def format_poscar(atoms: Atoms) -> str:
+    """Return a POSCAR with one block per element and a right-handed cell, as VASP needs."""
+    tidy = _bare(atoms)[np.argsort(atoms.get_chemical_symbols(), kind="stable")]
+    tidy.set_cell(tidy.cell[:] * np.sign(np.linalg.det(tidy.cell[:])))
+    tidy.wrap()
+    text = StringIO()
+    write_vasp(text, tidy, direct=True)
+    return text.getvalue()
+
+
+def format_cif(atoms: Atoms) -> str:
+    """Return a CIF that lists every atom, in P1."""
+    from pymatgen.io.cif import CifWriter
+
+    return str(CifWriter(_pymatgen_structure(atoms)))
+
+
+def pymatgen_entries(
+    atoms_list: Sequence[Atoms], energies: Energies, ids: Sequence[str | None] | None = None
+) -> list[Any]:
+    """Return a `ComputedStructureEntry` for each structure, ready for pymatgen's `PhaseDiagram`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        from pymatgen.entries.computed_entries import ComputedStructureEntry
+
+    entries = []
+    for atoms, energy, name in zip(atoms_list, energies, ids or [None] * len(atoms_list), strict=True):
+        if energy is None:
+            raise InputError("pymatgen entries need energies. Write extended XYZ, POSCAR or CIF instead.")
+        entries.append(ComputedStructureEntry(_pymatgen_structure(atoms), float(energy), entry_id=name))
+    return entries
+
+
+def write_pymatgen_entries(
+    path: str | Path, atoms_list: Sequence[Atoms], energies: Energies, ids: Sequence[str | None] | None = None
+) -> None:
+    """Write a JSON list of entries that ``monty.serialization.loadfn`` opens."""
+    write_text(path, json.dumps([entry.as_dict() for entry in pymatgen_entries(atoms_list, energies, ids)]) + "\n")
+
+
+def write_atat(
+    folder: str | Path,
+    lattice: Lattice,
+    ideal: Sequence[Atoms],
+    relaxed: Sequence[Atoms | None] | None = None,
+    energies: Energies | None = None,
+) -> None:
+    """Write ``lat.in`` and a numbered run folder for each structure. Those with no energy get a ``wait`` marker.
+
+    `ideal` structures must lie on the lattice's own sites, as `to_atoms` gives them.
+    """
+    folder = Path(folder)
+    if (folder / "lat.in").exists() or (folder / "0").exists():
+        raise InputError(f"{folder} already holds an ATAT run. Choose another folder, so that none of it is lost.")
+    blank = [None] * len(ideal)
+    runs = zip(ideal, blank if relaxed is None else relaxed, blank if energies is None else energies, strict=True)
+    files = {"lat.in": format_lattice(lattice)}
+    for number, (start, end, energy) in enumerate(runs):
+        files[f"{number}/str.out"] = format_structure(start, lattice)
+        if end is not None:
+            files[f"{number}/str_relax.out"] = format_structure(end)
+        if energy is None:
+            files[f"{number}/wait"] = ""
+        else:
+            files[f"{number}/energy"] = f"{float(energy) * len(start) / len(end or start)!r}\n"
+    for name, text in files.items():
+        write_text(folder / name, text)
+
+
+def _numbered(path: Path, count: int) -> list[Path]:
+    if count == 1:
+        return [path]
+    return [path.with_stem(f"{path.stem}-{number:0{len(str(count))}}") for number in range(1, count + 1)]
+
+
+def _bare(atoms: Atoms) -> Atoms:
+    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
+
+
+def _frame(atoms: Atoms, energy: float | None, info: Mapping[str, Any]) -> str:
+    frame = atoms.copy()
+    values = {**atoms.info, **info, **({} if energy is None else {"energy": float(energy)})}
+    frame.info = {key: _one_line(value) for key, value in values.items() if value is not None and str(value)}
+    text = StringIO()
+    write_extxyz(text, frame)
+    return text.getvalue()
+
+
+def _one_line(value: Any) -> Any:
+    """Text that cannot end its line or its quotes. ASE escapes quotes, but not backslashes."""
+    return " ".join(value.split()).replace("\\", "\\\\") if isinstance(value, str) else value
+
+
+def _pymatgen_structure(atoms: Atoms) -> Any:
+    from pymatgen.core import Structure
+
+    return Structure(atoms.cell[:], atoms.get_chemical_symbols(), atoms.get_scaled_positions())

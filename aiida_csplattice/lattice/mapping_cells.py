@@ -1,0 +1,83 @@
+"""Find the supercells of a lattice that a structure could be, from its strongest reflections.
+
+If ``cell = matrix @ lattice cell`` up to a rotation and a strain, the lattice's reflection ``h`` is the
+structure's reflection ``matrix @ h``, and it is strong. So three strong reflections of the structure at the
+right angles give the matrix. The work depends neither on the cell's shape nor on its number of supercells.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_csplattice.lattice.mapping_template import Floats, Ints, Probe, Template, amplitudes, reflections
+
+#: Atoms that enter a structure factor. More add time, and true peaks already stand far above the noise.
+_SAMPLE = 512
+#: Width, in ln(length), of the preference for reflections of the unstrained length. It mainly breaks ties.
+_LENGTH_WIDTH = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Supercells:
+    """Candidate matrices with the strain that each implies."""
+
+    matrices: Ints
+    strains: Floats  #: largest principal logarithmic strain, at constant volume
+    costs: Floats  #: sum of the squared principal strains
+
+
+def candidate_matrices(
+    template: Template, probe: Probe, cell: Floats, fractional: Floats, ncells: range, *, strain: float, peaks: int
+) -> Ints:
+    """Integer matrices that take the probe's reflections to three of the structure's ``peaks`` strongest."""
+    wanted = probe.indices @ np.linalg.inv(template.cell).T
+    lengths = np.linalg.norm(wanted, axis=1)
+    natural = abs(np.linalg.det(cell)) / template.volume
+    low, high = (np.array([ncells[0], ncells[-1]]) / natural) ** (1 / 3) * np.exp([-strain, strain])
+    indices, vectors = reflections(cell, low * lengths.min(), high * lengths.max())
+    if len(fractional) > _SAMPLE:
+        fractional = np.random.default_rng(0).choice(fractional, _SAMPLE, replace=False)
+    strengths = amplitudes(indices, np.ascontiguousarray(fractional))
+    found = np.linalg.norm(vectors, axis=1)
+    scale = np.clip(1.0, low * np.exp(strain), high * np.exp(-strain))
+    shells = []
+    for length in lengths:
+        inside = np.flatnonzero((found >= low * length) & (found <= high * length))
+        scores = strengths[inside] * np.exp(-np.abs(np.log(found[inside] / (scale * length))) / _LENGTH_WIDTH)
+        shells.append(inside[np.argsort(-scores)[:peaks]])
+    triples = _triples(indices, vectors / found[:, None], shells, wanted / lengths[:, None], 2 * strain)
+    matrices = triples.transpose(0, 2, 1) @ np.linalg.inv(probe.indices.T)
+    whole = matrices.round()
+    return whole[np.abs(matrices - whole).max(axis=(1, 2)) < 1e-6].astype(np.int64)
+
+
+def rank_supercells(template: Template, cell: Floats, matrices: Ints, ncells: range, *, strain: float) -> Supercells:
+    """The matrices of a fitting size and strain, with their inverses through a point, least strained first.
+
+    Volume is free, as a lattice serves atoms of many sizes. It counts only to choose between sizes.
+    """
+    sizes = np.abs(np.linalg.det(matrices)).round()
+    matrices = matrices[(sizes >= ncells[0]) & (sizes <= ncells[-1])]
+    deformations = np.linalg.inv(cell) @ matrices @ template.cell
+    principal = 0.5 * np.log(np.linalg.eigvalsh(deformations @ deformations.transpose(0, 2, 1)))
+    swelling = principal.mean(axis=1, keepdims=True)
+    strains = np.abs(principal - swelling).max(axis=1)
+    costs = ((principal - swelling * (len(ncells) == 1)) ** 2).sum(axis=1)
+    kept = np.flatnonzero(strains <= strain)
+    kept = np.repeat(kept[np.argsort(costs[kept].round(10), kind="stable")], 2)
+    signs = np.resize(np.array([1, -1]), len(kept))
+    return Supercells(matrices[kept] * signs[:, None, None], strains[kept], costs[kept])
+
+
+def _triples(indices: Ints, directions: Floats, shells: list[Ints], wanted: Floats, tolerance: float) -> Ints:
+    """Miller indices, (triple, reflection, 3), of one reflection per shell at about the wanted angles."""
+    hkl = [indices[shells[0]], *(np.vstack([indices[shell], -indices[shell]]) for shell in shells[1:])]
+    unit = [directions[shells[0]], *(np.vstack([directions[shell], -directions[shell]]) for shell in shells[1:])]
+
+    def fits(a: int, b: int) -> np.ndarray:
+        angles = np.arccos(np.clip(unit[a] @ unit[b].T, -1, 1))
+        return np.abs(angles - np.arccos(wanted[a] @ wanted[b])) <= tolerance
+
+    first, second = np.nonzero(fits(0, 1))
+    pair, third = np.nonzero(fits(0, 2)[first] & fits(1, 2)[second])
+    return np.stack([hkl[0][first[pair]], hkl[1][second[pair]], hkl[2][third]], axis=1)
