@@ -12,6 +12,7 @@ from aiida_csplattice.errors import InputError, did_you_mean
 # Each is the `command` of the module of that name, imported only when it is needed.
 COMMANDS = [
     "run",
+    "hull",
 ]
 
 

@@ -1,0 +1,47 @@
+"""``csplattice hull``: the hull of energies in files."""
+
+from pathlib import Path
+
+import click
+
+from aiida_csplattice.cli.options import JSON
+from aiida_csplattice.cli.output import console, finish
+from aiida_csplattice.errors import InputError
+
+
+@click.command("hull")
+@click.argument("data", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.option("--output", "-o", type=click.Path(dir_okay=False, path_type=Path), help="The CSV file to write.")
+@click.option("--report", type=click.Path(file_okay=False, path_type=Path), help="Folder for report.html and figures.")
+@JSON
+def command(data: tuple[Path, ...], output: Path | None, report: Path | None, as_json: bool) -> None:
+    """Build the hull of energies in files.
+
+    DATA are files or folders of finished calculations, on any lattices. No profile is needed.
+    """
+    from aiida_csplattice.cli.reading import print_reading, reading_payload
+    from aiida_csplattice.io.read import read_entries
+    from aiida_csplattice.io.write import write_text
+    from aiida_csplattice.report.from_files import results_from_reading
+    from aiida_csplattice.report.outputs import hull_csv, write_report
+    from aiida_csplattice.report.records import left_out_records
+    from aiida_csplattice.report.summary import summary
+    from aiida_csplattice.report.table import stable_table
+    from aiida_csplattice.report.text import printable
+
+    if output is not None and output.resolve() in {path.resolve() for path in data}:
+        raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
+    reading = read_entries(data)
+    print_reading(reading)
+    results = results_from_reading(reading)
+    for phase in results.phases:
+        if phase.excluded is not None:
+            console.print(printable(f"Kept off the hull: {phase.origin}, which has {phase.excluded}"))
+    written = []
+    if output is not None:
+        write_text(output, hull_csv(results))
+        written.append(output)
+    if report is not None:
+        written += write_report(results, report)
+    payload = {**reading_payload(reading), **summary(results), "left_out": left_out_records(results), "files": written}
+    finish(as_json, payload, stable_table(results))

@@ -1,0 +1,56 @@
+"""Several campaigns as one hull."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.report.results import Campaign, Phase, Results
+from aiida_csplattice.report.text import listing
+
+
+def combine(parts: Sequence[Results]) -> Results:
+    """Pool results, each structure once. Raises `InputError` if their energies are on different scales."""
+    if len(parts) == 1:
+        return parts[0]
+    campaigns = tuple({campaign.uuid: campaign for part in parts for campaign in part.campaigns}.values())
+    for one, other in combinations(campaigns, 2):
+        if reasons := mismatches(one.fingerprint, other.fingerprint):
+            raise InputError(
+                f"The energies of {_name(one)} and {_name(other)} are on different scales, so they cannot share a "
+                f"hull: {'; '.join(reasons)}. Recompute one of them with `csplattice refine`."
+            )
+    elements = tuple(sorted({element for part in parts for element in part.elements}))
+    return Results(
+        elements=elements,
+        phases=_each_once(phase for part in parts for phase in part.phases),
+        failures=tuple(dict.fromkeys(failure for part in parts for failure in part.failures)),
+        campaigns=campaigns,
+        warnings=(*dict.fromkeys(text for part in parts for text in part.warnings), *_unsearched(parts, elements)),
+    )
+
+
+def _name(campaign: Campaign) -> str:
+    return f"campaign {campaign.uuid[:8]} ({campaign.relaxer})"
+
+
+def _each_once(phases: Iterable[Phase]) -> tuple[Phase, ...]:
+    """Keep one copy of a node that several campaigns hold: the one that knows its lattice and its start."""
+    kept: dict[str | int, Phase] = {}
+    for position, phase in enumerate(phases):
+        first = kept.setdefault(phase.uuid or position, phase)
+        better = max(first, phase, key=lambda p: (p.excluded is None, p.start is not None, p.lattice is not None))
+        if "reference" in (first.source, phase.source):
+            better = replace(better, source="reference")
+        kept[phase.uuid or position] = better
+    return tuple(kept.values())
+
+
+def _unsearched(parts: Sequence[Results], elements: tuple[str, ...]) -> list[str]:
+    if any(part.elements == elements for part in parts):
+        return []
+    searched = listing(list(dict.fromkeys("–".join(part.elements) for part in parts)))
+    return [f"Only {searched} were searched. Other mixtures of these elements may hold phases below this hull."]

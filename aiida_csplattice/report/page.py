@@ -1,0 +1,164 @@
+"""The report: one HTML file that needs no network."""
+
+from __future__ import annotations
+
+import json
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from aiida_csplattice import __version__
+from aiida_csplattice.hull.lower import NEAR_STABLE
+from aiida_csplattice.report.analysis import Analysis
+from aiida_csplattice.report.diagrams import Diagram, diagrams, tie_lines
+from aiida_csplattice.report.marks import MARKS, mark_of
+from aiida_csplattice.report.notes import cautions, coverage
+from aiida_csplattice.report.progress import predictions, stages
+from aiida_csplattice.report.records import left_out_records
+from aiida_csplattice.report.refinement import survivors
+from aiida_csplattice.report.standings import Standings
+from aiida_csplattice.report.text import MEV, mev
+
+ASSETS = files("aiida_csplattice.report") / "assets"
+SCRIPTS = ("common.js", "cell.js", "hull.js", "table.js", "charts.js", "main.js")
+
+POSITION_SCALE = 10**6
+"""Fractional positions are written as whole millionths: finer than any relaxation, and short."""
+
+MOST_CONVENTIONAL_ATOMS = 128
+
+
+def render_page(analysis: Analysis) -> str:
+    """Return the page. The same results always give the same text."""
+    from jinja2 import Environment, StrictUndefined
+
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["mev"] = mev
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    results, full = analysis.results, analysis.full
+    page = environment.from_string(_asset("report.html")).render(
+        analysis=analysis,
+        campaigns=[
+            (c, json.dumps(c.settings, indent=2, sort_keys=True, ensure_ascii=False), coverage(c))
+            for c in results.campaigns
+        ],
+        cautions=cautions(analysis),
+        near_stable=NEAR_STABLE,
+        survivors=survivors(results),
+        left_out=left_out_records(results),
+        version=__version__,
+        style=_asset("report.css"),
+        data=full and _page_data(analysis, full),
+        scripts=[_plotly(), "\n".join(map(_asset, SCRIPTS))] if full else [],
+    )
+    return page.encode(errors="replace").decode()  # a file's name may hold bytes that are not text
+
+
+def _asset(name: str) -> str:
+    return (ASSETS / name).read_text(encoding="utf-8")
+
+
+def _plotly() -> str:
+    from plotly.offline import get_plotlyjs
+
+    return str(get_plotlyjs())
+
+
+def _page_data(analysis: Analysis, full: Standings) -> dict[str, Any]:
+    """Gather what the scripts show. Lists run over the phases, by column; energies are meV/atom."""
+    indices, _, predicted = predictions(full)
+    return {
+        "elements": analysis.results.elements,
+        "marks": [{"key": key, **mark._asdict()} for key, mark in MARKS.items()],
+        "phases": _phase_columns(analysis),
+        "hulls": [_hull_data(analysis, hull) for hull in analysis.hulls],
+        "predictions": {"phases": indices, "formation": [_mev(energy) for energy in predicted.tolist()]},
+    }
+
+
+def _mev(energy: float | None) -> float | None:
+    return None if energy is None else round(MEV * energy, 3) + 0.0
+
+
+def _phase_columns(analysis: Analysis) -> dict[str, list[Any]]:
+    highlights = set(analysis.highlights())
+    rows = []
+    for index, crystal in enumerate(analysis.crystals):
+        phase, symmetry, novelty = crystal.phase, crystal.symmetry, analysis.novelty.get(index)
+        show_conventional = index in highlights and len(symmetry.standard[2]) <= MOST_CONVENTIONAL_ATOMS
+        rows.append(
+            {
+                "formula": crystal.formula,
+                "counts": crystal.counts,
+                "spacegroup": symmetry.symbol,
+                "number": symmetry.number,
+                "prototype": symmetry.prototype,
+                "novelty": novelty and novelty.kind,
+                "below": novelty and _mev(novelty.below_known_hull),
+                "energy": round(float(phase.energy), 6),
+                "uuid": phase.uuid,
+                "source": phase.source,
+                "origin": phase.origin,
+                "lattice": phase.lattice,
+                "round": phase.round,
+                "method": phase.method,
+                "std": _mev(phase.predicted_std),
+                "moment": crystal.moment,
+                "collapsed": int(phase.moment_collapsed),
+                "note": phase.note,
+                "cell": _cell(phase.atoms),
+                "conventional": _cell(symmetry.conventional()) if show_conventional else None,
+            }
+        )
+    return {key: [row[key] for row in rows] for key in rows[0]}
+
+
+def _cell(atoms: Atoms) -> list[Any]:
+    """Return the nine numbers of the cell, then the positions, with the atoms in order of element."""
+    order = np.argsort(atoms.get_chemical_symbols(), kind="stable")
+    positions = np.rint(atoms.get_scaled_positions()[order] * POSITION_SCALE).astype(int) % POSITION_SCALE
+    return [(atoms.cell.array.round(5) + 0.0).ravel().tolist(), positions.ravel().tolist()]
+
+
+def _hull_data(analysis: Analysis, hull: Standings) -> dict[str, Any]:
+    subsystems = diagrams(hull)
+    replay = stages(hull) if hull is analysis.full else []
+    return {
+        "name": hull.name,
+        "caption": hull.caption,
+        "members": hull.members,
+        "formation": [_mev(hull.of[index].formation) for index in hull.members],
+        "above": [_mev(hull.of[index].above_hull) for index in hull.members],
+        "margin": [_mev(hull.margins.get(index)) for index in hull.members],
+        "status": [hull.of[index].status for index in hull.members],
+        "mark": [mark_of(analysis, hull, index) for index in hull.members],
+        "lines": tie_lines(hull.crystals, hull.stable, subsystems),
+        "diagrams": [_diagram_data(diagram) for diagram in subsystems],
+        "stages": [
+            {
+                "round": stage.round,
+                "structures": stage.structures,
+                "found": stage.found,
+                "gap": _mev(stage.gap),
+                "vertices": stage.vertices,
+                "lines": tie_lines(hull.crystals, stage.vertices, subsystems),
+            }
+            for stage in replay
+        ],
+    }
+
+
+def _diagram_data(diagram: Diagram) -> dict[str, Any]:
+    curve = diagram.dimension == 1
+    return {
+        "title": diagram.title,
+        "columns": diagram.columns,
+        "dimension": diagram.dimension,
+        "corners": diagram.corners,
+        "projection": (diagram.projection.round(6) + 0.0).tolist(),
+        "labelled": diagram.labelled(),
+        "axis": diagram.axis_title if curve else None,
+        "range": [_mev(energy) for energy in diagram.energy_range] if curve else None,
+    }

@@ -1,0 +1,58 @@
+"""The space group, prototype and standard cells of a relaxed structure."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import spglib
+from ase import Atoms
+
+from aiida_csplattice.report.prototypes import prototype_name
+
+SYMMETRY_TOLERANCE = 0.03
+"""Å. Above the scatter that a relaxation to 0.01-0.03 eV/Å leaves, below a real distortion."""
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """What spglib finds in one structure."""
+
+    symbol: str
+    number: int
+    prototype: str
+    primitive_atoms: int
+    standard: tuple[np.ndarray, np.ndarray, np.ndarray]
+    """The conventional cell: its vectors, fractional positions and atomic numbers."""
+
+    def conventional(self) -> Atoms:
+        """Return the conventional cell, with exact symmetry."""
+        cell, positions, numbers = self.standard
+        return Atoms(numbers=numbers, scaled_positions=positions, cell=cell, pbc=True)
+
+
+def find_symmetry(atoms: Atoms) -> Symmetry:
+    """Classify a structure. One that spglib refuses, as with overlapping atoms, counts as P1."""
+    given = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers)
+    with warnings.catch_warnings():
+        # spglib warns on every call until a global switch is set, which is not ours to set.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        try:
+            found = spglib.get_symmetry_dataset(given, symprec=SYMMETRY_TOLERANCE)
+        except spglib.SpglibError:
+            found = None
+    if found is None:
+        return Symmetry("P1", 1, "", len(atoms), given)
+    letters: dict[int, list[str]] = {}
+    for atom in np.unique(found.crystallographic_orbits):
+        letters.setdefault(atoms.numbers[atom], []).append(found.wyckoffs[atom])
+    words = ["".join(sorted(word)) for word in letters.values()]
+    lengths = np.linalg.norm(found.std_lattice, axis=1).tolist()
+    return Symmetry(
+        symbol=found.international,
+        number=int(found.number),
+        prototype=prototype_name(found.number, words, lengths),
+        primitive_atoms=int(found.mapping_to_primitive.max()) + 1,
+        standard=(found.std_lattice, found.std_positions, found.std_types),
+    )

@@ -1,0 +1,56 @@
+"""Formulas, numbers and users' text, as people read them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+
+from ase.formula import Formula
+
+MEV = 1000.0
+"""meV in an eV."""
+
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
+
+
+def formula(elements: Sequence[str], counts: Sequence[int], *, reduce: bool = False) -> str:
+    """Write a formula with the metals first.
+
+    >>> formula(["Nb", "O", "Zr"], [0, 2, 4], reduce=True)
+    'Zr2O'
+    """
+    divisor = math.gcd(*counts) if reduce else 1
+    amounts = {name: n // divisor for name, n in zip(elements, counts, strict=True) if n}
+    return str(Formula.from_dict(amounts).format("metal"))
+
+
+def subscripted(text: str) -> str:
+    """Lower the digits of a formula."""
+    return text.translate(_SUBSCRIPTS)
+
+
+def mev(energy: float | None, digits: int = 1) -> str:
+    """Write eV as meV, and a missing or unbounded value as nothing.
+
+    >>> mev(-0.2191), mev(-1e-9), mev(None)
+    ('-219.1', '0.0', '')
+    """
+    if energy is None or not math.isfinite(energy):
+        return ""
+    return f"{round(energy * MEV, digits) + 0.0:.{digits}f}"
+
+
+def listing(words: Sequence[str]) -> str:
+    """Join words as a sentence does.
+
+    >>> listing(["Mo", "Nb", "Ta"])
+    'Mo, Nb and Ta'
+    """
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def printable(text: str) -> str:
+    """Replace control characters, which a terminal would obey, and the undecodable bytes of file names with a space."""
+    return _CONTROL_CHARACTERS.sub(" ", text)
