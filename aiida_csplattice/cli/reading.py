@@ -21,7 +21,7 @@ def print_reading(reading: Reading | Training) -> None:
     """Print the sources that were taken, each thing left out with its reason, and any warnings."""
     for line in reading_lines(reading):
         printable = "".join(letter if letter.isprintable() else "?" for letter in line)
-        console.print(printable, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        console.print(printable)
 
 
 def reading_lines(reading: Reading | Training) -> list[str]:

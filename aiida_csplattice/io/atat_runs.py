@@ -24,7 +24,7 @@ def read_atat_run(folder: Path, vasp_outputs: Sequence[Path]) -> Found:
         if (folder / "wait").exists() or not (folder / "energy").exists():
             return Unfinished(Entry(start, None, origin, start=start))
         energy = _energy(folder / "energy")
-        relaxed = _structure(folder / "str_relax.out") if (folder / "str_relax.out").exists() else start
+        relaxed = _relaxed(folder) or start
         if sorted(relaxed.numbers) != sorted(start.numbers):
             raise InputError("str_relax.out and str.out hold different atoms")
         return Entry(relaxed, energy, origin, _settings(vasp_outputs), start)
@@ -37,6 +37,14 @@ def _structure(path: Path) -> Atoms:
         return parse_atat(read_text(path, limit=MAX_LATTICE_BYTES)).to_atoms()
     except InputError as error:
         raise InputError(f"{path.name}: {reason_of(error, path)}") from None
+
+
+def _relaxed(folder: Path) -> Atoms | None:
+    """ATAT itself needs no ``str_relax.out``, and its scripts often leave one empty or without species."""
+    try:
+        return _structure(folder / "str_relax.out")
+    except InputError:
+        return None
 
 
 def _energy(path: Path) -> float:

@@ -9,19 +9,23 @@ from scipy.spatial import KDTree
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.entries import Entry
+from aiida_csplattice.lattice.mapping_reasons import common_lattice
 
 #: Energies are per atom when that reading leaves less than this share of the scatter that the other leaves.
 _PER_ATOM_SCATTER = 0.3
 #: Two groups have different zeros when they lie this many times their own scatter apart...
 _GAP_OVER_SCATTER = 8.0
-#: ...and at least this far (eV/atom). Off one lattice the gap must pass what polymorphs differ by.
-_GAP_ON_LATTICE, _GAP_ANYWHERE = 0.08, 1.0
+#: ...and at least this far (eV/atom). Past the wider gap, they cannot be two polymorphs either.
+_LEAST_GAP, _SURE_GAP = 0.08, 1.0
+#: No energy of formation reaches this (eV/atom). The lowest, of fluorides and oxides, are near -4.5.
+_WIDEST_SPREAD = 5.0
 #: A group of fewer structures than this may be real outliers, and is held to the wider gap.
 _SMALL_GROUP = 5
 #: Two energies of one ordering (eV/atom) draw a warning, or are further apart than spin states and relaxation put them.
 _REPEAT_WARNING, _REPEAT_ERROR = 0.02, 0.3
 #: Groups are compared only where their compositions come this close, so that nothing is extrapolated.
 _NEARBY = 0.07
+_TWO_ZEROS = "The data seem to have two zero points of energy"
 _ADVICE = "Use data of one source, or compute it again with the same settings."
 
 
@@ -41,9 +45,10 @@ def check_energies(entries: Sequence[Entry], orderings: Sequence[Hashable | None
     for name, group in {**by_file, "the data": everything}.items():
         _check_per_cell(name, group)
     warnings = _check_repeats(known)
-    _check_one_zero([entry for entry, ordering in known if ordering is not None], _GAP_ON_LATTICE)
+    _check_one_zero([entry for entry, ordering in known if ordering is not None], on_lattice=True)
     if any(ordering is None for _, ordering in known):
-        _check_one_zero(everything, _GAP_ANYWHERE)
+        warnings += _check_one_zero(everything, on_lattice=False)
+    _check_spread(everything)
     return warnings
 
 
@@ -103,17 +108,30 @@ def _check_repeats(known: Sequence[tuple[Entry, Hashable | None]]) -> list[str]:
     low, high = extremes[int(np.argmax(gaps))]
     found = f"{low.origin} and {high.origin} are one ordering, yet lie {max(gaps) * 1000:.0f} meV/atom apart"
     if max(gaps) > _REPEAT_ERROR:
-        raise InputError(f"The data seem to have two zero points of energy: {found}. {_ADVICE}")
+        raise InputError(f"{_TWO_ZEROS}: {found}. {_ADVICE}")
     return [f"{found}. Check that they share their settings and their zero point of energy."]
 
 
-def _check_one_zero(entries: Sequence[Entry], least_gap: float) -> None:
-    if len(entries) < 3:
-        return
+def _check_spread(entries: Sequence[Entry]) -> None:
+    """The one test of zero points that needs no statistics, and so holds for a handful of structures."""
+    fractions, sizes, energies = _table(entries)
+    misfit = _residuals(fractions, energies / sizes)
+    if np.ptp(misfit) > _WIDEST_SPREAD:
+        low, high = entries[int(misfit.argmin())], entries[int(misfit.argmax())]
+        raise InputError(
+            f"{_TWO_ZEROS}: {_describe(low)} and {_describe(high)}, further apart than any energy of formation. "
+            f"{_ADVICE}"
+        )
+
+
+def _check_one_zero(entries: Sequence[Entry], *, on_lattice: bool) -> list[str]:
+    """Look for two groups that each fit the composition closely, with a gap between them."""
+    if not entries:
+        return []
     fractions, sizes, energies = _table(entries)
     design, values = _design(fractions), energies / sizes
     if len(entries) < 2 * np.linalg.matrix_rank(design) + 4:
-        return
+        return []
     files = np.array([entry.origin.rpartition("#")[0] for entry in entries])
     misfit = _residuals(design, values)
     ranked = np.sort(misfit)
@@ -126,14 +144,23 @@ def _check_one_zero(entries: Sequence[Entry], least_gap: float) -> None:
         scatter = max(_rms(off_majority[~minority]), _rms(off_minority[minority]))
         beside = KDTree(fractions[~minority]).query(fractions, p=np.inf)[0] <= _NEARBY
         gaps = np.abs(off_majority[minority & beside])
-        needed = max(least_gap if len(gaps) >= _SMALL_GROUP else _GAP_ANYWHERE, _GAP_OVER_SCATTER * scatter)
-        if len(gaps) and np.median(gaps) > needed:
-            odd, usual = entries[int(np.argmax(np.abs(off_majority) * minority))], entries[int(np.argmin(minority))]
-            raise InputError(
-                f"The data seem to have two zero points of energy: {minority.sum()} of {len(entries)} structures, "
-                f"such as {odd.origin}, lie about {np.median(gaps):.2f} eV/atom from others of like composition, "
-                f"such as {usual.origin}. {_ADVICE}"
-            )
+        gap = float(np.median(gaps)) if len(gaps) else 0.0
+        if gap > max(_LEAST_GAP if len(gaps) >= _SMALL_GROUP else _SURE_GAP, _GAP_OVER_SCATTER * scatter):
+            odd, usual = ([entries[index] for index in np.flatnonzero(mask)] for mask in (minority, ~minority))
+            return _report_groups(odd, usual, gap, sure=on_lattice or gap > _SURE_GAP)
+    return []
+
+
+def _report_groups(odd: Sequence[Entry], usual: Sequence[Entry], gap: float, *, sure: bool) -> list[str]:
+    """Two lattices can truly lie a gap apart, as bcc and fcc W do. One lattice cannot."""
+    found = (
+        f"{len(odd)} of {len(odd) + len(usual)} structures, such as {odd[0].origin}, lie about {gap:.2f} eV/atom from "
+        f"others of like composition, such as {usual[0].origin}"
+    )
+    kinds = {common_lattice(entry.atoms) for group in (odd, usual) for entry in group[:_SMALL_GROUP]}
+    if sure or (len(kinds) == 1 and None not in kinds):
+        raise InputError(f"{_TWO_ZEROS}: {found}. {_ADVICE}")
+    return [f"{found}. Check that they share their zero point of energy."] if None in kinds else []
 
 
 def _two_groups(design: np.ndarray, values: np.ndarray, group: np.ndarray) -> np.ndarray | None:

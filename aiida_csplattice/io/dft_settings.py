@@ -19,6 +19,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aiida_csplattice.errors import InputError
+
 Settings = Mapping[str, Any]
 
 #: One spacing gives meshes that differ by less than this between cells, since the number of points is rounded up.
@@ -30,6 +32,22 @@ _POTENTIAL_SETS = {"PAW_PBE": "PBE", "PAW_GGA": "PW91", "PAW": "LDA"}
 _DISPERSION = {1: "D2", 10: "D2", 11: "D3", 12: "D3(BJ)", 13: "D4", 2: "TS", 20: "TS"}
 _SMEARING = {-5: "tetrahedron", -4: "tetrahedron", -1: "fermi-dirac", 0: "gaussian"}
 _NUMBERS = {"encut_eV": ("cutoff", "eV"), "sigma_eV": ("smearing width", "eV"), "pressure_kbar": ("pressure", "kbar")}
+
+
+def checked_settings(values: Any) -> dict[str, Any]:
+    """Return settings that came from a file, refusing values that could not be compared."""
+    if not isinstance(values, dict):
+        raise InputError("its settings are not a mapping")
+    numbers = [values.get(key) for key in (*_NUMBERS, "kspacing")]
+    titles, hubbard = (values.get(key) or {} for key in ("potentials", "hubbard_eV"))
+    if not (
+        isinstance(titles, dict)
+        and isinstance(hubbard, dict)
+        and all(isinstance(title, str | None) for title in titles.values())
+        and all(isinstance(number, int | float | None) for number in (*numbers, *hubbard.values()))
+    ):
+        raise InputError("its settings hold a value of the wrong type")
+    return values
 
 
 def mismatches(a: Settings | None, b: Settings | None) -> list[str]:

@@ -11,8 +11,9 @@ from ase import Atoms
 from ase.io.extxyz import key_val_str_to_dict, read_extxyz
 
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.dft_settings import checked_settings
 from aiida_csplattice.io.entries import Entry, Skipped
-from aiida_csplattice.io.text import parse_number, read_text
+from aiida_csplattice.io.text import parse_json, parse_number, read_text
 from aiida_csplattice.lattice.mapping import MAX_ATOMS
 
 #: Names of a cell's energy in eV, in any case. The first that is present counts.
@@ -84,7 +85,14 @@ def _entry(frame: list[str], origin: str) -> Entry:
         raise InputError("its Properties name no pos column")
     energy = energy_in(values)
     atoms.info.pop("energy", None)
-    return Entry(atoms, energy, origin)
+    return Entry(atoms, energy, origin, _settings(values.get("energy_scale")))
+
+
+def _settings(scale: Any) -> dict[str, Any] | None:
+    """The settings that a campaign's own files carry on each frame."""
+    if scale is None:
+        return None
+    return checked_settings(parse_json(scale, "energy_scale") if isinstance(scale, str) else scale)
 
 
 def _respell(match: re.Match[str]) -> str:

@@ -65,16 +65,15 @@ def _walk(folder: Path, seen: set[Path], depth: int) -> Iterator[Found]:
     files = [path for path in visible if not path.is_dir() and path.resolve() not in seen]
     outputs = [path for path in files if structure_format(path) in _VASP_OUTPUTS]
     names = {path.name for path in files}
-    if "str.out" in names and "lat.in" not in names:
+    if "str.out" in names and ("lat.in" not in names or "energy" in names):
         yield read_atat_run(folder, outputs)
         return  # what lies below is that structure's strained and displaced copies
-    if outputs:
-        seen.update(path.resolve() for path in outputs)
-        yield from read_vasp_folder(outputs)
-    else:
-        for path in files:
-            if structure_format(path) and not (path.name == "POSCAR" and "CONTCAR" in names):
-                yield from _read_file(path, seen, named=False)
+    seen.update(path.resolve() for path in outputs)
+    yield from read_vasp_folder(outputs)
+    covered = (None, *_VASP_OUTPUTS, "poscar") if outputs else (None,)
+    for path in files:
+        if structure_format(path) not in covered and not (path.name == "POSCAR" and "CONTCAR" in names):
+            yield from _read_file(path, seen, named=False)
     for path in folders:
         yield from _walk(path, seen, depth + 1)
 

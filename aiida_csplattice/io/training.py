@@ -15,6 +15,8 @@ from aiida_csplattice.lattice.mapping import DEFAULT_LIMITS, MappingLimits, map_
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 
+Pairs = list[tuple[Ordering, Entry]]
+
 
 @dataclass(frozen=True, eq=False)
 class Training:
@@ -42,40 +44,50 @@ def load_training(
         lattice = lattice_spec
     else:
         lattice = load_lattice(lattice_spec, elements, structures=[entry.atoms for entry in reading.entries])
-    skipped, entries, orderings = list(reading.skipped), [], []
-    for entry in reading.entries:
+    pairs, off_lattice = _mapped(lattice, reading.entries, limits)
+    if not pairs:
+        raise nothing_usable(f"No structure with an energy lies on {lattice.name}.", [*off_lattice, *reading.skipped])
+    pairs, other_zero, warnings = _on_one_scale(pairs)
+    if (off_lattice or other_zero) and not isinstance(lattice_spec, Lattice):
+        # What was left out must not lend the lattice its elements or its scale.
+        narrower = load_lattice(lattice_spec, elements, structures=[entry.atoms for _, entry in pairs])
+        if narrower.allowed != lattice.allowed:
+            pairs = _mapped(narrower, [entry for _, entry in pairs], limits)[0]
+        lattice = narrower
+    warnings += check_energies([entry for _, entry in pairs], [ordering for ordering, _ in pairs])
+    lowest, repeats = _lowest(pairs)
+    energies = element_counts(lattice, list(lowest)).sum(axis=1) * [entry.per_atom for entry in lowest.values()]
+    skipped = [*reading.skipped, *off_lattice, *other_zero, *repeats]
+    return Training(lattice, list(lowest), energies, list(lowest.values()), skipped, reading.unfinished, warnings)
+
+
+def _mapped(lattice: Lattice, entries: Sequence[Entry], limits: MappingLimits) -> tuple[Pairs, list[Skipped]]:
+    pairs, skipped = [], []
+    for entry in entries:
         mapped = map_structure(lattice, entry.atoms, limits=limits)
         if mapped.ordering is None:
             skipped.append(Skipped(entry.origin, f"not on the lattice: {mapped.reason}"))
         else:
-            entries.append(entry)
-            orderings.append(mapped.ordering)
-    if not entries:
-        raise nothing_usable(f"No structure with an energy lies on the lattice {lattice.name}.", skipped)
-    kept, other_zero, warnings = _on_one_scale(entries)
-    warnings += check_energies([entries[index] for index in kept], [orderings[index] for index in kept])
-    lowest, repeats = _lowest([(orderings[index], entries[index]) for index in kept])
-    energies = element_counts(lattice, list(lowest)).sum(axis=1) * [entry.per_atom for entry in lowest.values()]
-    skipped += other_zero + repeats
-    return Training(lattice, list(lowest), energies, list(lowest.values()), skipped, reading.unfinished, warnings)
+            pairs.append((mapped.ordering, entry))
+    return pairs, skipped
 
 
-def _on_one_scale(entries: Sequence[Entry]) -> tuple[list[int], list[Skipped], list[str]]:
+def _on_one_scale(pairs: Pairs) -> tuple[Pairs, list[Skipped], list[str]]:
     """Keep the entries with the commonest zero of energy. Smaller differences of settings draw a warning."""
-    reference = commonest([entry.settings for entry in entries])
+    reference = commonest([entry.settings for _, entry in pairs])
     kept, skipped, differing = [], [], []
-    for index, entry in enumerate(entries):
+    for ordering, entry in pairs:
         if reasons := zero_mismatches(entry.settings, reference):
             skipped.append(Skipped(entry.origin, f"its settings differ from the rest: {'; '.join(reasons)}"))
             continue
-        kept.append(index)
+        kept.append((ordering, entry))
         if reasons := mismatches(entry.settings, reference):
             differing.append(f"{entry.origin} ({'; '.join(reasons)})")
     warning = f"{len(differing)} of the fitted runs differ from the rest in their settings, such as "
     return kept, skipped, [f"{warning}{first}." for first in differing[:1]]
 
 
-def _lowest(pairs: Sequence[tuple[Ordering, Entry]]) -> tuple[dict[Ordering, Entry], list[Skipped]]:
+def _lowest(pairs: Pairs) -> tuple[dict[Ordering, Entry], list[Skipped]]:
     lowest: dict[Ordering, Entry] = {}
     for ordering, entry in pairs:
         if ordering not in lowest or entry.per_atom < lowest[ordering].per_atom:

@@ -10,7 +10,7 @@ from aiida_csplattice.io.dft_settings import mesh_spacing, vasp_settings
 from aiida_csplattice.io.text import parse_number
 
 CUT_OFF = "the run is unfinished: its output stops before the end"
-_RELAXING = (1, 2, 3)  # values of IBRION
+RELAXING = (1, 2, 3)  # values of IBRION
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,24 +34,28 @@ class VaspRecord:
 
     def fault(self) -> str | None:
         """Why the energy is not that of a converged calculation, if it is not."""
-        method, most_ionic = number(self.tags, "IBRION", -1), number(self.tags, "NSW", 0)
-        most_electronic = number(self.tags, "NELM", 60)
-        if number(self.tags, "ICHARG", 0) >= 10:
-            return f"the run is not self-consistent (ICHARG = {self.tags['ICHARG']})"
+        most_ionic, most_electronic = number(self.tags, "NSW", 0), number(self.tags, "NELM", 60)
+        if fault := method_fault(self.tags):
+            return fault
         if self.electronic_steps >= most_electronic:
             return f"the electronic steps did not converge: the last ionic step used all NELM = {most_electronic:g}"
-        if most_ionic == 0 or method == -1:
-            return None
-        if method not in _RELAXING:
-            kind = "molecular dynamics" if method == 0 else "no relaxation"
-            return f"the run is {kind} (IBRION = {method:g})"
-        if self.relaxed:
+        if self.relaxed or most_ionic == 0 or number(self.tags, "IBRION", -1) not in RELAXING:
             return None
         if self.ionic_steps >= most_ionic:
             return f"the relaxation did not converge: it used all NSW = {most_ionic:g} ionic steps"
         return f"the relaxation did not converge: it was stopped after {self.ionic_steps} ionic steps"
 
 
-def number(tags: Mapping[str, str], name: str, default: float) -> float:
+def method_fault(tags: Mapping[str, Any]) -> str | None:
+    """Why a run with these tags gives no ground-state energy, if it is neither a relaxation nor a static run."""
+    method = number(tags, "IBRION", -1)
+    if number(tags, "ICHARG", 0) >= 10:
+        return f"the run is not self-consistent (ICHARG = {tags['ICHARG']})"
+    if number(tags, "NSW", 0) > 0 and method not in (-1, *RELAXING):
+        return f"the run is {'molecular dynamics' if method == 0 else 'no relaxation'} (IBRION = {method:g})"
+    return None
+
+
+def number(tags: Mapping[str, Any], name: str, default: float) -> float:
     """The value of a numeric tag."""
-    return parse_number(tags[name]) if name in tags else default
+    return parse_number(str(tags[name])) if name in tags else default

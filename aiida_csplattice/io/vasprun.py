@@ -30,28 +30,28 @@ def parse_vasprun(blocks: Iterable[bytes]) -> VaspRecord:
     if not steps or not steps[-1].energies:
         raise InputError("it holds no electronic step")
     tags = _tags(parts["parameters"]) | _tags(parts["incar"])
-    tags["ENCUT"] = tags.get("ENCUT") or tags["ENMAX"]
-    kinds = [[cell.text or "" for cell in row] for row in parts["atominfo"].findall("array[@name='atomtypes']/set/rc")]
-    of_atom = [kinds[int(row[1].text or "") - 1] for row in parts["atominfo"].findall("array[@name='atoms']/set/rc")]
-    symbols = [_symbol(kind[1], kind[-1]) for kind in of_atom]
+    if "ENMAX" in tags:
+        tags.setdefault("ENCUT", tags["ENMAX"])
+    symbols, titles = _species(parts["atominfo"])
+    start = parts.get("initialpos", steps[0].structure)
     divisions = parts["kpoints"].findtext("generation/v[@name='divisions']")
     return VaspRecord(
         tags=tags,
-        titles=[kind[-1] for kind in of_atom],
+        titles=titles,
         mesh=[int(word) for word in divisions.split()] if divisions else None,
-        start=_atoms(symbols, parts["initialpos"]),
+        start=_atoms(symbols, start),
         final=_atoms(symbols, steps[-1].structure),
         # VASP 5 shuffles the three energies that close an ionic step, so these come from the last electronic step.
-        energy=_energy(steps[-1], "e_0_energy") + _dispersion(parts["calculation"], steps[-1], tags),
+        energy=_energy(steps[-1], "e_0_energy") + _correction(parts["calculation"], steps[-1], tags),
         ionic_steps=len(steps),
         electronic_steps=len(steps[-1].energies),
-        relaxed=_relaxed(tags, steps, parts["initialpos"]),
+        relaxed=_relaxed(tags, steps, start),
     )
 
 
 def _scan(blocks: Iterable[bytes]) -> tuple[dict[str, Element], list[_Step]]:
     parser: XMLPullParser = XMLPullParser(["end"])
-    parts = {name: Element(name) for name in ("incar", "kpoints")}
+    parts = {name: Element(name) for name in ("incar", "parameters", "kpoints")}
     steps: list[_Step] = []
     try:
         for index, block in enumerate(blocks):
@@ -88,10 +88,13 @@ def _tags(section: Element) -> dict[str, str]:
     return tags
 
 
-def _symbol(element: str, title: str) -> str:
-    """The element by its potential's title, since VASP 5 cuts some symbols short (``r`` for Zr, ``X`` for Xe)."""
-    words = title.split()
-    return parse_species(words[1] if len(words) > 1 else element)
+def _species(atominfo: Element) -> tuple[list[str], list[str]]:
+    """Each atom's element and potential. The title names the element, since VASP 5 can write ``r`` for Zr."""
+    kinds = [(row[-1].text or "").split() for row in atominfo.findall("array[@name='atomtypes']/set/rc")]
+    rows = atominfo.findall("array[@name='atoms']/set/rc")
+    titles = [kinds[int(row[1].text or "") - 1] if kinds else [] for row in rows]
+    labels = [title[1] if len(title) > 1 else row[0].text or "" for title, row in zip(titles, rows, strict=True)]
+    return [parse_species(label) for label in labels], [" ".join(title) for title in titles]
 
 
 def _rows(array: Element | None) -> np.ndarray:
@@ -109,7 +112,7 @@ def _energy(step: _Step, name: str) -> float:
     return parse_number(step.energies[-1].findtext(f"i[@name='{name}']", "nothing"))
 
 
-def _dispersion(calculation: Element, step: _Step, tags: dict[str, str]) -> float:
+def _correction(calculation: Element, step: _Step, tags: dict[str, str]) -> float:
     """What VASP adds after the electronic steps, such as a D3 correction, without the PV term of PSTRESS."""
     closing = calculation.findtext("energy/i[@name='e_fr_energy']")
     if closing is None:

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from aiida_csplattice.lattice.canonical import canonical
 from aiida_csplattice.lattice.mapping_match import Match, best_match, possible_sizes
-from aiida_csplattice.lattice.mapping_reasons import explain_failure, nearer_lattice
+from aiida_csplattice.lattice.mapping_reasons import BAIN_STRAIN, explain_failure, nearer_lattice
 from aiida_csplattice.lattice.mapping_template import Template
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
@@ -65,7 +65,7 @@ def map_structure(
         return Mapped(None, None, None, explain_failure(template, atoms, match, bounds))
     if not match.within(bounds):
         return Mapped(None, match.strain, match.displacement, explain_failure(template, atoms, match, bounds))
-    if reason := nearer_lattice(template, atoms, match.distance):
+    if limits.max_strain < BAIN_STRAIN and (reason := nearer_lattice(template, atoms, match.distance)):
         return Mapped(None, match.strain, match.displacement, reason)
     return Mapped(canonical(lattice, _ordering(lattice, match, kinds)), match.strain, match.displacement)
 

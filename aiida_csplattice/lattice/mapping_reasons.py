@@ -11,7 +11,10 @@ from aiida_csplattice.lattice.mapping_match import CLOSE, Match, best_match, pos
 from aiida_csplattice.lattice.mapping_template import Floats, Template
 
 #: A structure has become another common lattice when it is less than this share as far from that as from its own.
-_NEARER = 0.5
+#: Close-packed alloys of unlike atoms, such as Ag-Cu, go far towards bcc or hcp and still fit, so they get more room.
+_NEARER = {"bcc": 0.5, "omega": 0.5, "fcc": 0.25, "hcp": 0.25}
+#: The strain from bcc to fcc. A limit above it asks to keep structures whatever they have become.
+BAIN_STRAIN = 0.231
 #: Limits (strain, displacement) within which a structure is said to be one of the common lattices.
 _RESEMBLES = (0.12, 0.15)
 _HEXAGONAL = [[1, 0, 0], [-0.5, sqrt(3) / 2, 0]]
@@ -32,7 +35,7 @@ def nearer_lattice(template: Template, atoms: Atoms, distance: float) -> str | N
     if distance < CLOSE or own is None:
         return None
     name, nearest = _nearest_common(atoms.cell[:], atoms.positions, without=own)
-    return f"it is {name}, not {own}" if nearest < _NEARER * distance else None
+    return f"it is {name}, not {own}" if nearest < _NEARER[own] * distance else None
 
 
 def explain_failure(template: Template, atoms: Atoms, match: Match | None, limits: tuple[float, float]) -> str:
@@ -43,6 +46,11 @@ def explain_failure(template: Template, atoms: Atoms, match: Match | None, limit
     if nearest < CLOSE and _own_kind(template):
         return f"it is {name}, not {_own_kind(template)}: {measured}"
     return _forbidden_occupation(template, atoms, kinds, limits) or measured
+
+
+def common_lattice(atoms: Atoms) -> str | None:
+    """The name of the common lattice that the atoms lie on, whatever their elements: bcc, fcc, hcp, omega or None."""
+    return _nearest_common(atoms.cell[:], atoms.positions, without=None)[0]
 
 
 def _measured(
