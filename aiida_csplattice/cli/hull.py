@@ -24,7 +24,6 @@ def command(data: tuple[Path, ...], output: Path | None, report: Path | None, as
     from aiida_csplattice.io.write import write_text
     from aiida_csplattice.report.from_files import results_from_reading
     from aiida_csplattice.report.outputs import hull_csv, write_report
-    from aiida_csplattice.report.records import left_out_records
     from aiida_csplattice.report.summary import summary
     from aiida_csplattice.report.table import stable_table
     from aiida_csplattice.report.text import printable
@@ -34,14 +33,14 @@ def command(data: tuple[Path, ...], output: Path | None, report: Path | None, as
     reading = read_entries(data)
     print_reading(reading)
     results = results_from_reading(reading)
-    for phase in results.phases:
-        if phase.excluded is not None:
-            console.print(printable(f"Kept off the hull: {phase.origin}, which has {phase.excluded}"))
+    off_hull = [{"origin": phase.origin, "reason": phase.excluded} for phase in results.phases if phase.excluded]
+    for item in off_hull:
+        console.print(printable(f"Kept off the hull: {item['origin']}: {item['reason']}"))
     written = []
     if output is not None:
         write_text(output, hull_csv(results))
         written.append(output)
     if report is not None:
         written += write_report(results, report)
-    payload = {**reading_payload(reading), **summary(results), "left_out": left_out_records(results), "files": written}
+    payload = {**reading_payload(reading), **summary(results), "off_hull": off_hull, "files": written}
     finish(as_json, payload, stable_table(results))

@@ -13,6 +13,7 @@ from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.report.crystals import Crystal, group_twins
 from aiida_csplattice.report.results import Results
 from aiida_csplattice.report.standings import Standings, hull_of, points_of
+from aiida_csplattice.report.text import system
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Analysis:
     def title(self) -> str:
         """The system, as in "Mo–Ta on bcc"."""
         lattices = " and ".join(dict.fromkeys(c.lattice for c in self.results.campaigns if c.lattice))
-        return "–".join(self.results.elements) + (f" on {lattices}" if lattices else "")
+        return system(self.results.elements) + (f" on {lattices}" if lattices else "")
 
     def lattice_hull(self, index: int) -> Standings | None:
         """Return the hull of the lattice that a phase sits on."""

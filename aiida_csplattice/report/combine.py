@@ -9,7 +9,7 @@ from itertools import combinations
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft_settings import mismatches
 from aiida_csplattice.report.results import Campaign, Phase, Results
-from aiida_csplattice.report.text import listing
+from aiida_csplattice.report.text import listing, system
 
 
 def combine(parts: Sequence[Results]) -> Results:
@@ -52,5 +52,5 @@ def _each_once(phases: Iterable[Phase]) -> tuple[Phase, ...]:
 def _unsearched(parts: Sequence[Results], elements: tuple[str, ...]) -> list[str]:
     if any(part.elements == elements for part in parts):
         return []
-    searched = listing(list(dict.fromkeys("–".join(part.elements) for part in parts)))
+    searched = listing(list(dict.fromkeys(system(part.elements) for part in parts)))
     return [f"Only {searched} were searched. Other mixtures of these elements may hold phases below this hull."]

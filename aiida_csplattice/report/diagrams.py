@@ -11,6 +11,7 @@ import numpy as np
 
 from aiida_csplattice.report.crystals import Crystal
 from aiida_csplattice.report.standings import Standings, hull_of
+from aiida_csplattice.report.text import system
 
 TETRAHEDRON = np.array([[0, 0, 0], [1, 0, 0], [1 / 2, 3**0.5 / 2, 0], [1 / 2, 3**0.5 / 6, (2 / 3) ** 0.5]])
 """Its first three corners are the triangle."""
@@ -37,7 +38,7 @@ class Diagram:
     @property
     def title(self) -> str:
         """The elements, as in "Mo–Ta"."""
-        return "–".join(self.hull.crystals[0].elements[column] for column in self.columns)
+        return system([self.hull.crystals[0].elements[column] for column in self.columns])
 
     def holds(self, index: int) -> bool:
         """Tell whether a crystal is made of this subsystem's elements."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -131,7 +131,7 @@ def _draw_curve(axes: Axes, analysis: Analysis, diagram: Diagram) -> None:
         label = printable(other.name) if len(analysis.hulls) > 1 else None
         axes.plot(*line.T, dashes, color=INK, linewidth=1, label=label)
         high = max(high, line[:, 1].max(initial=0) + 0.06 * (high - low))
-    _draw_phases(axes, analysis, diagram, place, (0, -14))
+    _draw_phases(axes, analysis, diagram, place)
     axes.set(xlabel=diagram.axis_title, ylabel=ENERGY_AXIS, ylim=(low, high))
 
 
@@ -150,12 +150,12 @@ def _draw_simplex(axes: Axes, analysis: Analysis, diagram: Diagram) -> None:
     if len(diagram.corners) == diagram.dimension + 1:
         outline = [place([a, b]) for a in diagram.corners for b in diagram.corners if a < b]
         axes.add_collection(LineCollection(outline, colors=INK, linewidths=1, zorder=1))
-    _draw_phases(axes, analysis, diagram, place, (0, 7))
+    _draw_phases(axes, analysis, diagram, place)
     axes.set_aspect("equal")
     axes.set_axis_off()
 
 
-def _draw_phases(axes: Axes, analysis: Analysis, diagram: Diagram, place: Any, offset: tuple[int, int]) -> None:
+def _draw_phases(axes: Axes, analysis: Analysis, diagram: Diagram, place: Callable[[list[int]], np.ndarray]) -> None:
     hull = diagram.hull
     members = list(filter(diagram.holds, hull.distinct))
     for key, group in drawn(analysis, hull, members, diagram.dimension).items():
@@ -172,13 +172,14 @@ def _draw_phases(axes: Axes, analysis: Analysis, diagram: Diagram, place: Any, o
     named = diagram.labelled()
     backing = {"boxstyle": "square,pad=0.05", "facecolor": "white", "edgecolor": "none", "alpha": 0.75}
     for index, point in zip(named, place(named), strict=True):
+        below = diagram.dimension == 1 or np.isclose(point[1], place(diagram.corners)[:, 1].min())
         text = subscripted(hull.crystals[index].formula)
         look: dict[str, Any] = {
             "fontsize": 8,
             "fontweight": "bold" if index in diagram.corners else "normal",
             "bbox": backing,
         }
-        axes.annotate(text, point, offset, textcoords="offset points", ha="center", **look)
+        axes.annotate(text, point, (0, -14 if below else 7), textcoords="offset points", ha="center", **look)
 
 
 def _predictions_figure(full: Standings) -> Figure:

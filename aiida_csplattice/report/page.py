@@ -16,6 +16,7 @@ from aiida_csplattice.report.diagrams import Diagram, diagrams, tie_lines
 from aiida_csplattice.report.marks import MARKS, mark_of
 from aiida_csplattice.report.notes import cautions, coverage
 from aiida_csplattice.report.progress import predictions, stages
+from aiida_csplattice.report.prototypes import ORTHORHOMBIC
 from aiida_csplattice.report.records import left_out_records
 from aiida_csplattice.report.refinement import survivors
 from aiida_csplattice.report.standings import Standings
@@ -87,7 +88,8 @@ def _phase_columns(analysis: Analysis) -> dict[str, list[Any]]:
     rows = []
     for index, crystal in enumerate(analysis.crystals):
         phase, symmetry, novelty = crystal.phase, crystal.symmetry, analysis.novelty.get(index)
-        show_conventional = index in highlights and len(symmetry.standard[2]) <= MOST_CONVENTIONAL_ATOMS
+        upright = symmetry.number >= ORTHORHOMBIC.start  # a lower symmetry's conventional cell is only more oblique
+        show_conventional = index in highlights and upright and len(symmetry.standard[2]) <= MOST_CONVENTIONAL_ATOMS
         rows.append(
             {
                 "formula": crystal.formula,

@@ -9,7 +9,6 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.report.analysis import Analysis, analyse
 from aiida_csplattice.report.notes import cautions
 from aiida_csplattice.report.refinement import Survival, survivors
@@ -17,9 +16,10 @@ from aiida_csplattice.report.results import Results
 from aiida_csplattice.report.standings import Standings
 from aiida_csplattice.report.text import mev, printable
 
-LEGEND = f"Near: within {mev(NEAR_STABLE, 0)} meV of the hull. Margin: depth below the hull of all other phases."
+LEGEND = "Above: height above the hull. Margin: depth below the hull of all other phases."
 GAIN_LEGEND = " Gain: depth below the hull of the known phases."
 MOST_NEAR_STABLE = 15
+NARROW_TERMINAL = 80
 NUMBER_COLUMNS = {"Atoms", "Formation", "Above", "Margin", "Gain", "Before", "After", "Round", "Fraction"}
 
 
@@ -30,7 +30,7 @@ def stable_table(results: Results) -> RenderableType:
     shown, hidden = _shortlist(analysis)
     parts.append(phase_table(analysis, shown))
     if hidden:
-        parts.append(Text(f"{hidden} more near-stable phases are in hull.csv."))
+        parts.append(Text(f"Near-stable phases not shown here: {hidden}."))
     parts += [_lattice_hull(hull) for hull in analysis.hulls[1:]]
     if found := survivors(results):
         parts += [
@@ -54,7 +54,9 @@ def grid(rows: Iterable[Mapping[str, str]]) -> Table:
     """Lay out rows of plain text under their keys, leaving out the columns that are empty."""
     rows = list(rows)
     columns = [key for key in (rows[0] if rows else ()) if any(row[key] for row in rows)]
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    width = sum(2 + max(len(key), *(len(row[key]) for row in rows)) for key in columns)
+    gap = 1 if width <= NARROW_TERMINAL else 0
+    table = Table(box=box.SIMPLE_HEAD, padding=(0, gap, 0, 0), pad_edge=False, show_edge=False)
     for key in columns:
         table.add_column(key, justify="right" if key in NUMBER_COLUMNS else "left", overflow="fold")
     for row in rows:
@@ -77,7 +79,6 @@ def _phase_cells(analysis: Analysis, full: Standings, index: int) -> dict[str, s
     crystal, standing = analysis.crystals[index], full.of[index]
     novelty = analysis.novelty.get(index)
     depth = novelty.below_known_hull if novelty else None
-    status = {"near-stable": "near", "unstable": "above"}.get(standing.status, standing.status)
     return {
         "Phase": crystal.formula,
         "Type": crystal.symmetry.prototype,
@@ -86,11 +87,7 @@ def _phase_cells(analysis: Analysis, full: Standings, index: int) -> dict[str, s
         "Formation": mev(standing.formation),
         "Above": "" if standing.status == "stable" else mev(standing.above_hull),
         "Margin": mev(full.margins.get(index)),
-        "Status": status
-        if novelty is None
-        else "displaced"
-        if novelty.kind == "displaced"
-        else f"{status}, {novelty.kind}",
+        "Status": novelty.kind if novelty else standing.status,
         "Gain": mev(depth) if depth and depth > 0 else "",
         "Lattice": (crystal.phase.lattice or "other") if len(analysis.hulls) > 1 else "",
         "ID": crystal.phase.uuid[:8],

@@ -26,6 +26,15 @@ def formula(elements: Sequence[str], counts: Sequence[int], *, reduce: bool = Fa
     return str(Formula.from_dict(amounts).format("metal"))
 
 
+def system(elements: Sequence[str]) -> str:
+    """Name a set of elements, with the metals first.
+
+    >>> system(["O", "Ti", "Zr"])
+    'Ti–Zr–O'
+    """
+    return "–".join(Formula(formula(elements, [1] * len(elements))).count())
+
+
 def subscripted(text: str) -> str:
     """Lower the digits of a formula."""
     return text.translate(_SUBSCRIPTS)

@@ -78,11 +78,13 @@ function markTraces(phases) {
 
 function labels(phases) {
   const { labelled, dimension, corners } = view.diagram;
+  const base = Math.min(...corners.map((index) => coordinates(PHASES[index])[1]));
   const named = phases.filter((phase) => labelled.includes(phase.index));
   return named.map((phase) => {
     const [x, y, z] = coordinates(phase);
     const text = corners.includes(phase.index) ? `<b>${plotFormula(phase)}</b>` : plotFormula(phase);
-    const label = { x, y, text, showarrow: false, yshift: dimension === 1 ? -20 : 19, bgcolor: "#ffffffb0", borderpad: 0 };
+    const below = dimension === 1 || (dimension === 2 && Math.abs(y - base) < 1e-4);
+    const label = { x, y, text, showarrow: false, yshift: below ? -20 : 19, bgcolor: "#ffffffb0", borderpad: 0 };
     return dimension === 3 ? { ...label, z } : label;
   });
 }
@@ -109,7 +111,7 @@ function hullLayout(phases, lines) {
   if (diagram.dimension === 3) {
     const [xaxis, yaxis, zaxis] = [0, 1, 2].map((c) => ({ visible: false, showspikes: false, range: extent(c, 0.04) }));
     const [x, y, z] = [xaxis, yaxis, zaxis].map(({ range }) => 1.5 * (range[1] - range[0]));
-    const camera = { eye: { x: 1.75, y: -1.75, z: 0.5 }, center: { x: 0.03, y: -0.03, z: -0.22 } };
+    const camera = { eye: { x: 1.6, y: -1.6, z: 0.1 }, center: { x: 0, y: 0, z: -0.14 } };
     return { ...layout, scene: { xaxis, yaxis, zaxis, camera, aspectmode: "manual", aspectratio: { x, y, z }, annotations: labels(phases) } };
   }
   Object.assign(layout, { annotations: labels(phases), shapes: ring() });
