@@ -12,6 +12,12 @@ from aiida_csplattice.errors import InputError, did_you_mean
 # Each is the `command` of the module of that name, imported only when it is needed.
 COMMANDS = [
     "run",
+    "list",
+    "status",
+    "resume",
+    "refine",
+    "approve",
+    "add",
     "hull",
 ]
 

@@ -11,3 +11,13 @@ SEED = click.option("--seed", type=click.IntRange(min=0), help="Seed of all rand
 THREADS = click.option("--threads", type=click.IntRange(min=1), help="Threads to search with. Default: every core.")
 PROTOCOL = click.option("--protocol", help="paper, fast, balanced (default) or stringent.")
 OUT = click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Folder for the result files.")
+BUDGET = click.option("--budget", type=click.IntRange(min=0), help="Most relaxations in all, across resumes.")
+RELAXER = click.option(
+    "--relaxer",
+    help="sevennet, emt, vasp, espresso, table:FILE, ase:MODULE:FACTORY, or a YAML file that describes one.",
+)
+CODE = click.option("--code", help="The AiiDA code that the relaxer runs, such as vasp@cluster.")
+SUBMIT = click.option("--submit", is_flag=True, help="Hand the campaign to the daemon and return.")
+SET = click.option(
+    "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set any campaign key, such as relaxer.fmax=0.005."
+)

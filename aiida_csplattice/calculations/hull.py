@@ -1,0 +1,16 @@
+"""The calculation function that builds the hull."""
+
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_csplattice.data.dataset import DatasetData
+from aiida_csplattice.data.history import checked_records, hull_of
+from aiida_csplattice.data.hull import HullData
+from aiida_csplattice.data.lattice import LatticeData
+
+
+@calcfunction
+def BuildHull(dataset: DatasetData, lattice: LatticeData, round: orm.Int) -> dict[str, HullData]:
+    """Return the `hull` of every energy in the dataset that is on the campaign's scale, on the lattice or off it."""
+    elements = lattice.base.attributes.get("elements")
+    return {"hull": HullData(*hull_of(checked_records(dataset), elements), elements=elements, round=round.value)}

@@ -1,0 +1,84 @@
+"""Warnings about a campaign's physics that follow from its records."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import median
+
+from aiida_csplattice.data.history import checked_records
+from aiida_csplattice.data.records import Record
+from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.lattice.ground_states import known_structure, pure_elements
+from aiida_csplattice.workflows.campaign import Campaign
+
+_CLEARLY_LOWER = 1e-3  # eV/atom
+_GROSS_ERROR = 0.15  # eV/atom; a potential that was fitted to energies of the same scale is never this wrong for long
+
+
+def cautions(campaign: Campaign) -> list[str]:
+    """Return what a reader of the campaign's hull should know."""
+    records = checked_records(campaign.dataset)
+    found = [*_zero_points(campaign, records), *data_cautions(records), *_changed_scale(campaign)]
+    if collapsed := [record.formula for record in records if record.moment_collapsed]:
+        found.append(f"The starting magnetic moments collapsed in {_some(collapsed)}. Check that this is physical.")
+    if campaign.potential is not None:
+        found += campaign.potential.base.attributes.get("warnings")
+    if campaign.selection is not None:
+        found += campaign.selection["outlook"]["warnings"]
+    return list(dict.fromkeys(found))
+
+
+def data_cautions(records: Sequence[Record]) -> list[str]:
+    """Return what is doubtful about imported energies."""
+    excluded = Counter(record.excluded for record in records if record.excluded)
+    found = [f"{count} imported energies stay off the hull: {reason}." for reason, count in excluded.items()]
+    if unchecked := sum(record.unchecked for record in records):
+        found.append(
+            f"{unchecked} imported energies came without their settings, and are taken to be on the relaxer's scale. "
+            "--check-data recomputes the elements and two compounds to test that."
+        )
+        first = [r for r in records if r.is_relaxation and r.energy is not None and r.predicted is not None][:8]
+        errors = [abs((r.energy or 0.0) / r.natoms - (r.predicted or 0.0)) for r in first]
+        if errors and median(errors) > _GROSS_ERROR:
+            found.append(
+                f"The first relaxations differ from what the imported data predicts by {median(errors):.2f} eV/atom: "
+                "the two are almost surely on different scales, and this hull is wrong."
+            )
+    return found
+
+
+def _zero_points(campaign: Campaign, records: Sequence[Record]) -> list[str]:
+    lattice, found = campaign.lattice.get_lattice(), []
+    for element in pure_elements(lattice):
+        known = known_structure(element)
+        pure = [record for record in records if record.competes and set(record.counts) == {element}]
+        pure.sort(key=_per_atom)
+        expected = [record for record in pure if record.lattice == known]
+        if known is None and pure:
+            found.append(f"{element} has a complex ground state, which was not relaxed. Give it with --reference.")
+        elif expected and _per_atom(expected[0]) - _per_atom(pure[0]) > _CLEARLY_LOWER:
+            gap, lowest = 1000 * (_per_atom(expected[0]) - _per_atom(pure[0])), pure[0].lattice or "another form of"
+            found.append(
+                f"The relaxer puts {lowest} {element} {gap:.0f} meV/atom below {known} {element}, which is the known "
+                f"ground state. It ranks them in the wrong order, so doubt its formation energies near {element}."
+            )
+        elif pure and not expected and lattice.name != "custom":
+            found.append(f"{known} {element}, the known ground state, was not relaxed, so it is not the hull's zero.")
+    return found
+
+
+def _changed_scale(campaign: Campaign) -> list[str]:
+    found = []
+    for before, after in pairwise(campaign.runs):
+        reasons = mismatches(after.inputs.relaxer.plan["fingerprint"], before.inputs.relaxer.plan["fingerprint"])
+        if reasons and any(record.competes for record in after.inputs.dataset.get_records()):
+            found.append(f"The relaxer changed at a resume ({'; '.join(reasons)}), and both share this hull.")
+    return found
+
+
+def _per_atom(record: Record) -> float:
+    return (record.energy or 0.0) / record.natoms
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -1,0 +1,58 @@
+"""Running a campaign's WorkChain here, or handing it to the daemon."""
+
+import signal
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from aiida import engine, orm
+from aiida.manage import get_manager
+
+from aiida_csplattice.campaigns.profile import start_daemon
+from aiida_csplattice.workflows.campaign import Campaign
+from aiida_csplattice.workflows.processes import claim, close
+
+_POLL_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class Launch:
+    """A WorkChain class and its inputs."""
+
+    process: type[engine.Process]
+    inputs: dict[str, Any]
+
+    def submit(self, say: Callable[[str], None]) -> Campaign:
+        """Start the daemon if need be, and hand the WorkChain to it."""
+        start_daemon(say)
+        return Campaign.of(engine.submit(self.process, **self.inputs))
+
+    def run(self, started: Callable[[orm.WorkChainNode], None]) -> Campaign:
+        """Run the WorkChain to its end in this process, which needs no broker.
+
+        Ctrl-C and SIGTERM end it as killed. Jobs that have begun go on, so that a resume can collect them.
+        """
+        runner = get_manager().create_runner(communicator=None, poll_interval=_POLL_SECONDS)
+        process = runner.instantiate_process(self.process, **self.inputs)
+        claim(process.node, runner)
+        handlers = {
+            number: signal.signal(number, signal.default_int_handler) for number in (signal.SIGINT, signal.SIGTERM)
+        }
+        try:
+            started(process.node)
+            runner.run_until_complete(runner.loop.create_task(process.step_until_terminated()))
+        except KeyboardInterrupt:
+            runner.loop.set_exception_handler(lambda *_: None)  # the tasks that are cut short here have nothing to say
+            close_run(process.node, "Interrupted by the user.")
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        return Campaign.of(process.node)
+
+
+def close_run(run: orm.WorkChainNode, reason: str) -> None:
+    """Seal a WorkChain that nothing runs any more, with its unfinished steps. Its jobs stay open for a resume."""
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"id": run.pk}, tag="run")
+    query.append(orm.CalcFunctionNode, with_incoming="run", filters={"attributes": {"!has_key": "sealed"}})
+    for node in [*query.all(flat=True), run]:
+        close(node, reason)

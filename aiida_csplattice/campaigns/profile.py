@@ -1,0 +1,99 @@
+"""The AiiDA profile and daemon that commands use."""
+
+import fcntl
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+from aiida_csplattice.errors import InputError, did_you_mean
+
+_EMBEDDED = "csplattice"
+_EMAIL = "csplattice@localhost"
+_POLL_SECONDS = 1  # how soon a WorkChain without a broker sees that its child has ended; AiiDA's default is 60
+_DAEMON_TIMEOUT = 60  # a busy daemon needs this long to answer; at AiiDA's 2 s, a restart leaves it stopped
+
+
+def use_profile(name: str | None, say: Callable[[str], None]) -> None:
+    """Load the named profile, or the current one. Where there is none, make an embedded one and `say` so."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
+        from aiida.common import exceptions
+        from aiida.manage import get_manager
+
+        manager = get_manager()
+        config = manager.get_config(create=True)
+    if name is not None and name not in config.profile_names:
+        hint = did_you_mean(name, config.profile_names) if config.profile_names else ""
+        raise InputError(f"There is no AiiDA profile called {name!r}.{hint}")
+    if name is None and manager.get_profile() is None and config.default_profile_name is None:
+        name = _embedded_profile(say)
+    try:
+        manager.load_profile(name, allow_switch=True)
+        manager.get_profile_storage()
+    except (
+        exceptions.UnreachableStorage,
+        exceptions.IncompatibleStorageSchema,
+        exceptions.LockedProfileError,
+    ) as error:
+        raise InputError(f"The AiiDA profile cannot be used: {error}") from None
+
+
+def daemon_is_up() -> bool:
+    """Whether the profile's daemon answers. After a crash or a reboot its PID file alone proves nothing."""
+    from aiida.engine.daemon.client import DaemonException
+    from aiida.manage import get_manager
+
+    if get_manager().get_profile().process_control_backend is None:
+        return False
+    try:
+        get_manager().get_daemon_client().get_status()
+    except DaemonException:
+        return False
+    return True
+
+
+def start_daemon(say: Callable[[str], None]) -> None:
+    """Start the daemon unless it is up."""
+    from aiida.engine.daemon.client import DaemonException
+    from aiida.manage import get_manager
+
+    manager = get_manager()
+    if manager.get_profile().process_control_backend is None:
+        raise InputError("This profile has no broker, so it has no daemon. See `verdi profile configure-broker`.")
+    # AiiDA looks for `verdi` on PATH, which lacks it when this command was called by its full path.
+    os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
+    if daemon_is_up():
+        return
+    say("Starting the AiiDA daemon; `verdi daemon stop` stops it.")
+    try:
+        manager.get_daemon_client().start_daemon(manager.get_option("daemon.default_workers"), timeout=_DAEMON_TIMEOUT)
+    except DaemonException as error:
+        raise InputError(f"The AiiDA daemon did not start: {error}") from None
+
+
+def _embedded_profile(say: Callable[[str], None]) -> str:
+    from aiida.manage import get_manager
+    from aiida.manage.configuration import create_profile, reset_config
+    from aiida.plugins import BrokerFactory
+
+    # Two first commands may start at once; the second must see what the first has made.
+    with (Path(get_manager().get_config().dirpath) / "csplattice.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        reset_config()
+        config = get_manager().get_config()
+        if _EMBEDDED not in config.profile_names:
+            broker = {
+                "broker_backend": "core.zeromq",
+                "broker_config": BrokerFactory("core.zeromq").get_default_config(),
+            }
+            create_profile(
+                config, name=_EMBEDDED, email=_EMAIL, storage_backend="core.sqlite_dos", storage_config={}, **broker
+            )
+            config.set_option("runner.poll.interval", _POLL_SECONDS, scope=_EMBEDDED)
+            config.set_option("daemon.timeout", _DAEMON_TIMEOUT, scope=_EMBEDDED)
+            say(f"There was no AiiDA profile, so the embedded profile {_EMBEDDED!r} was made in {config.dirpath}.")
+        config.set_default_profile(_EMBEDDED)
+        config.store()
+    return _EMBEDDED

@@ -1,0 +1,31 @@
+"""Starting the refinement of a campaign."""
+
+from aiida import orm
+
+from aiida_csplattice.campaigns.launch import Launch
+from aiida_csplattice.campaigns.resume import Changes
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.settings.campaign import CampaignSettings
+from aiida_csplattice.workflows.campaign import Campaign
+from aiida_csplattice.workflows.inputs import bound_inputs
+from aiida_csplattice.workflows.refine import RefineWorkChain
+from aiida_csplattice.workflows.relaxers import registry
+
+
+def refine(campaign: Campaign, changes: Changes, *, within_meV: float, protocol: str | None) -> Launch:
+    """Return the WorkChain that recomputes what is near the campaign's hull.
+
+    Without another relaxer or protocol, the same relaxer runs under `stringent`.
+    """
+    if campaign.hull is None:
+        raise InputError(f"Campaign {campaign.latest.pk} has no hull yet, so there is nothing to refine.")
+    values = changes.applied_to(campaign)
+    kept = {key: values[key] for key in ("elements", "lattice", "mapping", "seed", "max_jobs", "max_atoms", "relaxer")}
+    kept["relaxer"] = {**kept["relaxer"], "symmetry": False}
+    protocol = protocol or (values["protocol"] if changes.relaxer else "stringent")
+    settings = CampaignSettings.parse({**kept, "protocol": protocol})
+    lattice = campaign.lattice.get_lattice()
+    registry.check(settings.relaxer, lattice.elements, settings.protocol, lattice=lattice)
+    parent = {"parent_dataset": campaign.dataset, "parent_campaign": orm.Str(campaign.uuid)}
+    inputs = {**bound_inputs(settings, lattice), **parent, "lattice": campaign.lattice, "within": orm.Float(within_meV)}
+    return Launch(RefineWorkChain, inputs)

@@ -1,0 +1,110 @@
+"""Reading a campaign's results out of the graph."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from ase import Atoms
+
+from aiida_csplattice.campaigns.cautions import cautions
+from aiida_csplattice.data.history import checked_records
+from aiida_csplattice.data.records import Record, atoms_from_attributes
+from aiida_csplattice.report import results as plain
+from aiida_csplattice.workflows.campaign import Campaign
+
+_QUERY_SIZE = 900  # SQLite limits the number of parameters of a statement
+
+
+def read_results(campaign: Campaign) -> plain.Results:
+    """Return what a campaign has found so far, whether or not it has ended."""
+    records = checked_records(campaign.dataset)
+    crystals = _crystals([uuid for record in records for uuid in (record.structure, record.start) if uuid])
+    known = campaign.admitted()["reference_keys"]
+    failures = [
+        plain.Failure(name=r.formula, reason=r.failure or "", uuid=r.start or "", round=r.round, parent=r.parent)
+        for r in records
+        if r.energy is None
+    ]
+    parent = Campaign.find(campaign.latest.inputs.parent_campaign.value) if campaign.is_refinement else None
+    return plain.Results(
+        elements=tuple(campaign.lattice.base.attributes.get("elements")),
+        phases=tuple(_phase(r, crystals, campaign.uuid, r.key in known) for r in records if r.energy is not None),
+        failures=tuple(failures),
+        campaigns=(_campaign(campaign),),
+        warnings=tuple(cautions(campaign)),
+        parent=None if parent is None else read_results(parent),
+    )
+
+
+def _crystals(uuids: list[str]) -> dict[str, Atoms]:
+    crystals = {}
+    for begin in range(0, len(uuids), _QUERY_SIZE):
+        filters = {"uuid": {"in": uuids[begin : begin + _QUERY_SIZE]}}
+        query = orm.QueryBuilder().append(orm.StructureData, filters=filters, project=["uuid", "attributes"])
+        crystals.update({uuid: atoms_from_attributes(attributes) for uuid, attributes in query.all()})
+    return crystals
+
+
+def _phase(record: Record, crystals: Mapping[str, Atoms], campaign: str, is_known: bool) -> plain.Phase:
+    source: plain.Source = "search" if record.is_relaxation else "data"
+    if record.source in ("reference", "competitor", "refine") and (record.is_relaxation or record.source != "refine"):
+        source = record.source
+    own = record.is_relaxation
+    return plain.Phase(
+        atoms=crystals[str(record.structure)],
+        energy=record.energy or 0.0,
+        uuid=record.structure or "",
+        source="reference" if is_known else source,
+        origin=record.origin if record.inherited is None else f"campaign {record.inherited}",
+        campaign=record.inherited or campaign,
+        start=crystals[str(record.start)] if own else None,
+        lattice=record.lattice,
+        key=record.key,
+        round=record.round if own else None,
+        method=record.method,
+        predicted=record.predicted if own else None,
+        predicted_std=record.std if own else None,
+        moments=None if record.moments is None else tuple(record.moments),
+        moment_collapsed=record.moment_collapsed,
+        note=record.note,
+        excluded=record.excluded,
+        parent=record.parent if own else None,
+    )
+
+
+def _campaign(campaign: Campaign) -> plain.Campaign:
+    return plain.Campaign(
+        uuid=campaign.uuid,
+        label=campaign.latest.label,
+        lattice=campaign.lattice.base.attributes.get("name"),
+        relaxer=campaign.relaxer_plan["description"],
+        is_dft=campaign.settings.relaxer.name in ("vasp", "espresso"),
+        fingerprint=campaign.relaxer_plan["fingerprint"],
+        settings=campaign.settings.model_dump(mode="json"),
+        state=campaign.state,
+        stop_reason=campaign.stop_reason,
+        outlook="" if campaign.selection is None else campaign.selection["outlook"]["message"],
+        max_atoms=campaign.settings.max_atoms,
+        core_hours=campaign.dataset.base.attributes.get("core_hours"),
+        rounds=_rounds(campaign),
+        potential=None if campaign.potential is None else campaign.potential.get_dict(),
+    )
+
+
+def _rounds(campaign: Campaign) -> tuple[plain.Round, ...]:
+    def by_round(label: str) -> dict[int, dict[str, Any]]:
+        return {attributes["round"]: attributes for attributes in campaign.created(label, "attributes").all(flat=True)}
+
+    searches, selections = by_round("candidates"), by_round("selection")
+    return tuple(
+        plain.Round(
+            number=number,
+            training_size=fit["n_structures"],
+            train_rmse=fit["train_rmse_meV"] / 1000,
+            cv_rmse=None if fit["cv_rmse_meV"] is None else fit["cv_rmse_meV"] / 1000,
+            candidates=searches.get(number, {}).get("count"),
+            exhaustive_up_to=searches.get(number, {}).get("exhaustive_up_to", 0),
+            expected_depth=selections.get(number, {}).get("outlook", {}).get("expected_depth"),
+        )
+        for number, fit in sorted(by_round("potential").items())
+    )

@@ -1,0 +1,136 @@
+"""Carrying a campaign on with a new WorkChain."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from aiida import orm
+from aiida.common import LinkType
+
+from aiida_csplattice.campaigns.launch import Launch, close_run
+from aiida_csplattice.campaigns.profile import daemon_is_up, start_daemon
+from aiida_csplattice.data.records import Record, link_label
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.settings.campaign import CampaignSettings
+from aiida_csplattice.settings.files import with_assignments, with_relaxer
+from aiida_csplattice.workflows.campaign import Campaign
+from aiida_csplattice.workflows.hull import HullWorkChain
+from aiida_csplattice.workflows.inputs import bound_inputs, check_sizes, compute_code, energy_scale
+from aiida_csplattice.workflows.processes import close, is_with_daemon
+from aiida_csplattice.workflows.refine import RefineWorkChain
+from aiida_csplattice.workflows.relaxers import registry
+from aiida_csplattice.workflows.repeatable import SUBMITTED
+
+# What the stored orderings and energies depend on, or what only the first WorkChain reads.
+_FIXED = ("elements", "lattice", "protocol", "data", "reference", "build_on")
+# Relaxer settings that name a program or hold shell text.
+_EXECUTABLE = ("code", "options", "by_size", "overrides", "factory", "python_path", "arguments", "file")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Changes:
+    """What the user changes for a campaign that builds on another's settings."""
+
+    budget: int | None = None
+    relaxer: str | None = None
+    code: str | None = None
+    assignments: Sequence[str] = ()
+
+    def applied_to(self, campaign: Campaign) -> dict[str, Any]:
+        """Return the campaign's settings with these changes. From an archive, nothing that could run is kept."""
+        values = campaign.settings.model_dump(mode="json")
+        if campaign.is_imported:
+            self._check_named(campaign.settings)
+            values["relaxer"] = {key: value for key, value in values["relaxer"].items() if key not in _EXECUTABLE}
+            values["compute"] = {}
+        values = with_relaxer(values, self.relaxer, self.code)
+        return with_assignments(values | ({} if self.budget is None else {"budget": self.budget}), self.assignments)
+
+    def _check_named(self, settings: CampaignSettings) -> None:
+        relaxer = settings.relaxer
+        needed = {"ase": f"--relaxer ase:{relaxer.factory}", "table": "--relaxer table:FILE"}.get(relaxer.name)
+        if relaxer.name in ("vasp", "espresso") and self.code is None:
+            needed = "--code with a code of your own"
+        if needed and self.relaxer is None:
+            raise InputError(
+                f"This campaign came from an archive, so nothing that it names is run or read. Give {needed}."
+            )
+
+
+def resume(
+    campaign: Campaign, changes: Changes, *, retry_failed: bool, same_scale: bool, say: Callable[[str], None]
+) -> Launch:
+    """Check the changes, close what a dead runner left open, and return the WorkChain that carries on."""
+    if campaign.state == "running" and (not is_with_daemon(campaign.latest) or daemon_is_up()):
+        pk = campaign.latest.pk
+        raise InputError(
+            f"Campaign {pk} is still running. Wait for it, or stop it with Ctrl-C or `verdi process kill {pk}`."
+        )
+    inputs = _changed_inputs(campaign, changes, same_scale)
+    for run in campaign.runs:
+        close_run(run, "Its runner died; the campaign was resumed.")
+    jobs, open_starts = _unfinished(campaign, retry_failed)
+    if any(not job.is_terminated and is_with_daemon(job) for job in map(orm.load_node, jobs)):
+        start_daemon(say)
+    numbers = [record.number or 0 for record in campaign.starts().values()]
+    newest = [node.base.attributes.get("round") for node in (campaign.potential, campaign.hull) if node is not None]
+    state = {"campaign": campaign.uuid, "jobs": jobs, "round": max(newest, default=0)}
+    state |= {"format_version": 1, "next_number": max(numbers, default=-1) + 1}
+    inputs |= {"resumes": orm.Dict(state), "dataset": campaign.dataset, "lattice": campaign.lattice}
+    inputs["starts"] = {link_label(Record.of(start).number or 0): start for start in map(orm.load_node, open_starts)}
+    return Launch(RefineWorkChain if campaign.is_refinement else HullWorkChain, inputs)
+
+
+def _changed_inputs(campaign: Campaign, changes: Changes, same_scale: bool) -> dict[str, Any]:
+    old, new = campaign.settings, CampaignSettings.parse(changes.applied_to(campaign))
+    for key in _FIXED:
+        if getattr(new, key) != getattr(old, key):
+            raise InputError(f"A resume cannot change {key}. Start a new campaign with --from {campaign.latest.pk}.")
+    lattice = campaign.lattice.get_lattice()
+    check_sizes(new, lattice)
+    inputs = campaign.latest.base.links.get_incoming(link_type=LinkType.INPUT_WORK).nested()
+    inputs |= {"settings": orm.Dict(new.to_stored()), "metadata": {"label": new.label}}
+    # The old nodes are kept where they can be, since a protocol may have changed between releases.
+    is_local = new.relaxer.code is None and new.relaxer.name != "table"
+    if new.relaxer != old.relaxer or campaign.is_imported or is_local:
+        registry.check(new.relaxer, lattice.elements, new.protocol, lattice=lattice)
+        reasons = mismatches(energy_scale(new, lattice), campaign.relaxer_plan["fingerprint"])
+        if reasons and not same_scale and any(record.competes for record in campaign.dataset.get_records()):
+            raise InputError(
+                f"These settings give another energy scale ({'; '.join(reasons)}), which cannot share a hull with "
+                "the campaign's. Use `csplattice refine`, or --same-scale if you know that the energies agree."
+            )
+        inputs |= bound_inputs(new, lattice)
+    if not campaign.is_refinement:
+        inputs["compute_code"] = compute_code(new)
+    return inputs
+
+
+def _unfinished(campaign: Campaign, retry_failed: bool) -> tuple[dict[str, list[str]], list[str]]:
+    """Return the jobs whose starts are not recorded yet, and the starts that are in no job and still to be relaxed."""
+    records = campaign.dataset.get_records()
+    attempts = Counter(record.start for record in records)
+    job_of = {}
+    for label, job in _calls(campaign):
+        note = job.base.extras.get(SUBMITTED, None)
+        if label.startswith("relax_") and note and (job.is_finished or not campaign.is_imported):
+            job_of.update({start: job.uuid for start, before in note.items() if attempts[start] == before})
+        elif not is_with_daemon(job) or note is None:
+            close(job, "Its runner died.")
+    jobs: dict[str, list[str]] = {}
+    for start, uuid in sorted(job_of.items()):
+        jobs.setdefault(uuid, []).append(start)
+    settled = {record.start for record in records if record.energy is not None or not retry_failed}
+    return jobs, [start for start in campaign.starts() if start not in settled and start not in job_of]
+
+
+def _calls(campaign: Campaign) -> list[tuple[str, orm.ProcessNode]]:
+    """The jobs that the campaign submitted, oldest first, each with the label of its call."""
+    query = orm.QueryBuilder().append(
+        orm.WorkChainNode, filters={"id": {"in": [run.pk for run in campaign.runs]}}, tag="run"
+    )
+    kinds = (orm.CalcJobNode, orm.WorkChainNode)
+    query.append(kinds, with_incoming="run", edge_project="label", project="*", tag="job", edge_tag="call")
+    return [(row["call"]["label"], row["job"]["*"]) for row in query.order_by({"job": ["ctime", "id"]}).dict()]

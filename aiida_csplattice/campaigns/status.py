@@ -1,0 +1,103 @@
+"""Where a campaign stands, as JSON values. It reads a few nodes, however large the campaign is."""
+
+from typing import Any
+
+from aiida import orm
+
+from aiida_csplattice.campaigns.cautions import cautions
+from aiida_csplattice.campaigns.profile import daemon_is_up
+from aiida_csplattice.campaigns.steering import awaiting_approval
+from aiida_csplattice.lattice.ordering import Ordering, to_atoms
+from aiida_csplattice.workflows.campaign import Campaign
+from aiida_csplattice.workflows.processes import is_with_daemon
+
+_ACTIVE = ["created", "waiting", "running"]
+
+
+def overview(campaign: Campaign) -> dict[str, Any]:
+    """Return the facts that a list of campaigns shows."""
+    totals, run = campaign.dataset.base.attributes, campaign.latest
+    fit = {} if campaign.potential is None else campaign.potential.base.attributes.all
+    return {
+        "uuid": run.uuid,
+        "pk": run.pk,
+        "campaign": campaign.uuid,
+        "runs": [each.uuid for each in campaign.runs],
+        "label": run.label,
+        "kind": "refinement" if campaign.is_refinement else "search",
+        **{name: run.base.attributes.get(name) for name in ("elements", "lattice", "relaxer", "protocol")},
+        "state": campaign.state,
+        "stop_reason": campaign.stop_reason,
+        "round": fit.get("round", 0),
+        "relaxations": totals.get("relaxations"),
+        "budget": campaign.settings.budget,
+        "failed": totals.get("failures"),
+        "running_jobs": _running_jobs(campaign),
+        "core_hours": totals.get("core_hours"),
+        "train_rmse_meV": fit.get("train_rmse_meV"),
+        "cv_rmse_meV": fit.get("cv_rmse_meV"),
+        "stable": [] if campaign.hull is None else campaign.hull.stable,
+    }
+
+
+def status(campaign: Campaign) -> dict[str, Any]:
+    """Return the overview, with the outlook, each failure and each warning."""
+    relaxed = [record for record in campaign.dataset.get_records() if record.is_relaxation]
+    searches = campaign.created("candidates", "attributes.exhaustive_up_to").all(flat=True)
+    return {
+        **overview(campaign),
+        "message": _message(campaign),
+        "exhaustive_up_to": searches[-1] if searches else 0,
+        **_outlook(campaign),
+        "near_stable": [] if campaign.hull is None else campaign.hull.near_stable,
+        "failures": [{"formula": r.formula, "reason": r.failure, "uuid": r.start} for r in relaxed if r.energy is None],
+        "left_lattice": [
+            {"formula": r.formula, "reason": r.note, "uuid": r.structure}
+            for r in relaxed
+            if r.start_key and r.structure and not r.key
+        ],
+        "changed_ordering": [
+            {"formula": r.formula, "uuid": r.structure}
+            for r in relaxed
+            if r.start_key and r.key not in (None, r.start_key)
+        ],
+        "awaiting_approval": [{"formula": r.formula, "reason": r.reason} for r in awaiting_approval(campaign)],
+        "warnings": cautions(campaign),
+    }
+
+
+def _outlook(campaign: Campaign) -> dict[str, Any]:
+    if campaign.selection is None:
+        return {"expected_depth_meV": None, "bound_meV": None, "likeliest": []}
+    outlook, lattice = campaign.selection["outlook"], campaign.lattice.get_lattice()
+    likeliest = [
+        {"formula": to_atoms(lattice, Ordering.from_key(c["ordering"])).get_chemical_formula(), "key": c["ordering"]}
+        | {"gain_meV": 1000 * c["gain"], "reason": c["reason"]}
+        for c in outlook["likeliest"]
+    ]
+    depths = {"expected_depth_meV": 1000 * outlook["expected_depth"], "bound_meV": 1000 * outlook["bound"]}
+    return {**depths, "likeliest": likeliest}
+
+
+def _message(campaign: Campaign) -> str:
+    run, outlook = campaign.latest, "" if campaign.selection is None else campaign.selection["outlook"]["message"]
+    if campaign.state == "running":
+        stalled = is_with_daemon(run) and not daemon_is_up()
+        doing = "Paused; `verdi process play` carries it on" if run.paused else run.process_status or "Running"
+        return f"{'The daemon is stopped; `verdi daemon start` carries it on' if stalled else doing}. {outlook}".strip()
+    if campaign.state == "killed":
+        return f"Stopped before its end. `csplattice resume {run.pk}` carries on from every finished relaxation."
+    if campaign.state == "failed":
+        cause = run.exit_message or "".join((run.exception or "").strip().splitlines()[-1:])
+        return f"{cause}\nOnce that is mended, `csplattice resume {run.pk} --retry-failed` carries on."
+    return (
+        f"The budget of {campaign.settings.budget} is spent. {outlook}" if campaign.stop_reason == "budget" else outlook
+    )
+
+
+def _running_jobs(campaign: Campaign) -> int:
+    query = orm.QueryBuilder().append(
+        orm.WorkChainNode, filters={"id": {"in": [r.pk for r in campaign.runs]}}, tag="run"
+    )
+    active = {"attributes.process_state": {"in": _ACTIVE}}
+    return query.append((orm.CalcJobNode, orm.WorkChainNode), with_incoming="run", filters=active).count()

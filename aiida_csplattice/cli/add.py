@@ -1,0 +1,28 @@
+"""``csplattice add``."""
+
+import click
+
+from aiida_csplattice.cli import options
+
+
+@click.command("add")
+@options.CAMPAIGN
+@click.argument("paths", nargs=-1, required=True, metavar="STRUCTURES...")
+@options.PROFILE
+@options.JSON
+def command(identifier: str, paths: tuple[str, ...], profile: str | None, as_json: bool) -> None:
+    """Give a campaign structures of your own to relax."""
+    from aiida_csplattice.cli.output import finish
+    from aiida_csplattice.cli.reading import print_reading, reading_payload
+    from aiida_csplattice.cli.session import open_campaign
+
+    campaign = open_campaign(identifier, profile)
+    from aiida_csplattice.campaigns.steering import add_structures
+    from aiida_csplattice.workflows.given import read_structures
+
+    reading = read_structures(paths, campaign.lattice.get_lattice())
+    print_reading(reading)
+    add_structures(campaign, reading.entries)
+    when = "with the next round" if campaign.state == "running" else f"by `csplattice resume {campaign.latest.pk}`"
+    text = f"Those that are not known yet will be relaxed {when}, as the budget allows."
+    finish(as_json, {"uuid": campaign.latest.uuid, **reading_payload(reading)}, text)

@@ -1,0 +1,43 @@
+"""``csplattice resume``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_csplattice.cli import options
+
+
+@click.command("resume")
+@options.CAMPAIGN
+@options.BUDGET
+@options.RELAXER
+@options.CODE
+@options.SET
+@click.option("--retry-failed", is_flag=True, help="Try the failed relaxations again.")
+@click.option("--same-scale", is_flag=True, help="Vouch that the changed relaxer gives the same energies.")
+@options.OUT
+@options.SUBMIT
+@options.PROFILE
+@options.JSON
+def command(
+    identifier: str,
+    retry_failed: bool,
+    same_scale: bool,
+    out: Path | None,
+    submit: bool,
+    profile: str | None,
+    as_json: bool,
+    **changes: Any,
+) -> None:
+    """Carry a campaign on from every finished relaxation."""
+    from aiida_csplattice.cli.output import console
+    from aiida_csplattice.cli.session import check_out, launch_and_report, open_campaign
+
+    if not submit:
+        check_out(out)
+    campaign = open_campaign(identifier, profile)
+    from aiida_csplattice.campaigns.resume import Changes, resume
+
+    launch = resume(campaign, Changes(**changes), retry_failed=retry_failed, same_scale=same_scale, say=console.print)
+    launch_and_report(launch, submit=submit, out=out, as_json=as_json)

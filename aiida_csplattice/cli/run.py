@@ -1,0 +1,135 @@
+"""``csplattice run``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from aiida_csplattice.cli import options
+
+if TYPE_CHECKING:
+    from aiida_csplattice.settings.campaign import CampaignSettings
+    from aiida_csplattice.workflows.inputs import Blueprint
+
+
+@click.command("run")
+@click.argument("words", nargs=-1, metavar="[ELEMENTS... | CAMPAIGN.yaml]")
+@click.option("--lattice", help="bcc, fcc, hcp, sc or diamond; bcc:3.23 with a lattice constant in Å; or a file.")
+@options.RELAXER
+@options.CODE
+@options.PROTOCOL
+@click.option("--max-atoms", type=int, help="Largest primitive cell that is relaxed.")
+@options.BUDGET
+@click.option("--batch", type=int, help="Relaxations a round. Default: 8, or 20 under paper.")
+@click.option("--composition", help="A formula, or limits on atom fractions such as 'Cu>=0.5,Au=0.25:0.5'.")
+@click.option("--data", multiple=True, help="Energies already computed: a file, a folder or group:LABEL. Repeatable.")
+@click.option("--check-data", is_flag=True, help="Recompute the elements and two compounds of data without settings.")
+@click.option("--reference", multiple=True, help="Known phases to relax alike and compare against. Repeatable.")
+@click.option("--from", "build_on", multiple=True, metavar="ID", help="A campaign to build on. Repeatable.")
+@click.option("--binaries-first", is_flag=True, help="Finish the binaries before the ternary.")
+@click.option("--no-ground-states", is_flag=True, help="Do not relax the elements' ground states on other lattices.")
+@click.option("--max-jobs", type=int, help="Most jobs in flight.")
+@click.option("--approve", is_flag=True, help="Have each round wait for `csplattice approve`.")
+@click.option("--label", help="A name for the campaign, which also serves as its ID.")
+@options.SET
+@options.SEED
+@options.THREADS
+@options.OUT
+@options.SUBMIT
+@click.option("--dry-run", is_flag=True, help="Check everything, show the first jobs' input files and store nothing.")
+@options.PROFILE
+@options.JSON
+def command(profile: str | None, as_json: bool, dry_run: bool, **given: Any) -> None:
+    """Run a campaign: find the stable phases of elements on a lattice."""
+    from aiida_csplattice.cli.session import check_out, launch_and_report, open_profile
+
+    settings, out, submit = _settings(**given)
+    if not (dry_run or submit):
+        check_out(out)
+    from aiida_csplattice.campaigns.launch import Launch
+    from aiida_csplattice.workflows.hull import HullWorkChain
+    from aiida_csplattice.workflows.inputs import Blueprint
+
+    blueprint = Blueprint.check(settings, lambda: open_profile(profile))
+    _describe(blueprint)
+    if dry_run:
+        _preview(blueprint, as_json)
+    else:
+        launch_and_report(Launch(HullWorkChain, blueprint.store()), submit=submit, out=out, as_json=as_json)
+
+
+def _settings(
+    words: tuple[str, ...], relaxer: str | None, code: str | None, assignments: tuple[str, ...], **given: Any
+) -> tuple[CampaignSettings, Path | None, bool]:
+    """Lay the options over the campaign file, if there is one. Also return `out` and `submit`, which are not stored."""
+    from aiida_csplattice.errors import InputError
+    from aiida_csplattice.protocols import merge
+    from aiida_csplattice.settings.campaign import CampaignSettings
+    from aiida_csplattice.settings.files import is_yaml, read_campaign_file, with_assignments, with_relaxer
+
+    files, elements = [word for word in words if is_yaml(word)], [word for word in words if not is_yaml(word)]
+    if len(files) > 1:
+        raise InputError(f"Give one campaign file, not {len(files)}.")
+    values = read_campaign_file(Path(files[0])) if files else {}
+    chosen = {key: value for key, value in given.items() if value is not None and value is not False and value != ()}
+    values = with_relaxer(merge(_long_form(values), _long_form(chosen)), relaxer, code)
+    values = with_assignments(values | ({"elements": elements} if elements else {}), assignments)
+    if values.get("lattice") is None:
+        raise InputError("No lattice is given. Name one, as in `csplattice run Nb W --lattice bcc`.")
+    out, submit = values.pop("out", None), values.pop("submit", False)
+    if not isinstance(submit, bool):
+        raise InputError(f"submit is true or false, not {submit!r}.")
+    return CampaignSettings.parse(values), None if out is None else Path(str(out)), submit
+
+
+def _long_form(values: dict[str, Any]) -> dict[str, Any]:
+    """Put the options that stand for a nested or a negated key in that key's place."""
+    from aiida_csplattice.protocols import merge
+    from aiida_csplattice.settings.files import with_relaxer
+
+    rest = {"build_on" if key == "from" else key: value for key, value in values.items()}
+    if "binaries_first" in rest:
+        rest = merge({"selection": {"binaries_first": rest.pop("binaries_first")}}, rest)
+    if rest.pop("no_ground_states", False):
+        rest["ground_states"] = False
+    code = rest.pop("code", None)
+    return rest if code is None else with_relaxer(rest, None, str(code))
+
+
+def _describe(blueprint: Blueprint) -> None:
+    from aiida_csplattice.campaigns.cautions import data_cautions
+    from aiida_csplattice.cli.output import console
+    from aiida_csplattice.cli.reading import print_reading
+
+    for names, reading in (
+        (blueprint.settings.data, blueprint.data),
+        (blueprint.settings.reference, blueprint.references),
+    ):
+        if names:
+            print_reading(reading)
+    records = [item.record for item in blueprint.imported]
+    for record in [record for record in records if record.key is None][:25]:
+        console.print(f"  {record.origin} is off the lattice, so it is not fitted: {record.note}")
+    checked = [record for record in records if not (record.unchecked and blueprint.settings.check_data)]
+    for warning in [*blueprint.warnings, *data_cautions(checked)]:
+        console.print(f"Warning: {warning}")
+
+
+def _preview(blueprint: Blueprint, as_json: bool) -> None:
+    from aiida_csplattice.cli.output import finish
+    from aiida_csplattice.lattice.ordering import end_members, to_atoms
+    from aiida_csplattice.workflows.relaxers.registry import preview
+
+    settings, lattice = blueprint.settings, blueprint.lattice
+    jobs = [
+        {
+            "formula": atoms.get_chemical_formula(),
+            "files": preview(settings.relaxer, lattice.elements, settings.protocol, lattice=lattice, start=atoms),
+        }
+        for atoms in blueprint.first_starts() or [to_atoms(lattice, end_members(lattice)[0])]
+    ]
+    texts = [f"==> {job['formula']}: {name}\n{text}" for job in jobs for name, text in dict(job["files"]).items()]
+    payload = {"settings": settings.model_dump(mode="json"), "lattice": lattice.to_dict(), "jobs": jobs}
+    finish(as_json, payload, *texts, "The campaign passes every check. Nothing was stored or submitted.")

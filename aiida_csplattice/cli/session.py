@@ -1,0 +1,115 @@
+"""What the commands that use an AiiDA profile share."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import TYPE_CHECKING
+
+import click
+
+from aiida_csplattice.cli.output import console, finish
+from aiida_csplattice.errors import InputError
+
+if TYPE_CHECKING:
+    from aiida.orm import WorkChainNode
+
+    from aiida_csplattice.campaigns.launch import Launch
+    from aiida_csplattice.workflows.campaign import Campaign
+
+_EXIT_CODES = {"failed": 1, "killed": 130}
+
+
+def open_profile(profile: str | None) -> None:
+    """Load the profile, making an embedded one if there is none."""
+    from aiida_csplattice.campaigns.profile import use_profile
+
+    with _quiet_aiida(show_progress=False):
+        use_profile(profile, console.print)
+
+
+def open_campaign(identifier: str, profile: str | None) -> Campaign:
+    """Load the profile, and return the campaign that an ID names."""
+    open_profile(profile)
+    from aiida_csplattice.workflows.campaign import Campaign
+
+    return Campaign.find(identifier)
+
+
+def check_out(out: Path | None) -> None:
+    """Refuse a folder for results that cannot be written, before hours are spent."""
+    nearest = next(folder for folder in (out or Path()).absolute().joinpath("_").parents if folder.exists())
+    try:
+        TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write results to {out or 'the current folder'}: {error.strerror}. Change --out."
+        ) from None
+
+
+def launch_and_report(launch: Launch, *, submit: bool, out: Path | None, as_json: bool) -> None:
+    """Run or submit a campaign. After a run, write its files and print its stable phases."""
+    from aiida_csplattice.campaigns.results import read_results
+    from aiida_csplattice.campaigns.status import status
+    from aiida_csplattice.cli.status import status_lines
+    from aiida_csplattice.report.outputs import write_outputs
+    from aiida_csplattice.report.table import stable_table
+
+    if submit:
+        with _quiet_aiida(show_progress=False):
+            campaign = launch.submit(console.print)
+        pk = campaign.latest.pk
+        hint = (
+            f"Submitted campaign {pk}. See `csplattice status {pk}`, and `csplattice report {pk} --out {out or 'DIR'}`."
+        )
+        finish(as_json, status(campaign), hint)
+        return
+    with _quiet_aiida(show_progress=True), console.status("Working"):
+        campaign = launch.run(_announce)
+    facts, results = status(campaign), read_results(campaign)
+    out = out or Path(f"{'-'.join(results.elements)}_{campaign.uuid[:8]}")
+    write_outputs(results, out)
+    if campaign.state != "finished":
+        console.print(f"Error: {facts['message']}" if campaign.state == "failed" else facts["message"])
+    finish(as_json, facts | {"out": out}, stable_table(results), *status_lines(facts), f"Results are in {out}.")
+    if campaign.state in _EXIT_CODES:
+        click.get_current_context().exit(_EXIT_CODES[campaign.state])
+
+
+def _announce(node: WorkChainNode) -> None:
+    console.print(f"Campaign {node.pk} ({node.uuid}). After Ctrl-C, `csplattice resume {node.pk}` carries on.")
+
+
+class _Progress(logging.Handler):
+    """Prints a campaign's own reports and anything worse than a warning."""
+
+    def __init__(self, show_progress: bool) -> None:
+        super().__init__()
+        self.show_progress = show_progress
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix, _, text = record.getMessage().partition("]: ")
+        if "|HullWorkChain|" in prefix or "|RefineWorkChain|" in prefix:
+            if self.show_progress:
+                console.print(text)
+        elif record.levelno > logging.WARNING:
+            console.print(record.getMessage())
+
+
+@contextmanager
+def _quiet_aiida(*, show_progress: bool) -> Iterator[None]:
+    """Keep AiiDA off standard output, where `verdi` has it log, and pass on only what concerns the user."""
+    logger = logging.getLogger("aiida")
+    screens = [handler for handler in logger.handlers if type(handler).__name__ != "DBLogHandler"]
+    progress = _Progress(show_progress)
+    logger.handlers = [handler for handler in logger.handlers if handler not in screens] + [progress]
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        if progress in logger.handlers:  # loading a profile sets the handlers anew
+            logger.handlers = [handler for handler in logger.handlers if handler is not progress] + screens

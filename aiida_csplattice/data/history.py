@@ -1,0 +1,91 @@
+"""From a dataset's records to what the hull, the fit and selection see, keeping energy scales apart."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from aiida_csplattice.data.dataset import DatasetData
+from aiida_csplattice.data.records import Record
+from aiida_csplattice.hull.lower import Hull
+from aiida_csplattice.lattice.ordering import Ordering
+from aiida_csplattice.selection.history import Observation
+
+# eV/atom. The same settings agree to about 1 meV/atom between cells and k-meshes; other settings differ by tens.
+SAME_SCALE = 0.003
+
+
+def checked_records(dataset: DatasetData) -> list[Record]:
+    """Return the records in the order in which they were chosen, whatever the order in which their jobs ended.
+
+    Data that came without settings is judged by the structures that were recomputed, if any were.
+    """
+    records = sorted(dataset.get_records(), key=lambda r: (r.number or 0) if r.is_relaxation else -1)
+    recomputed = {r.start_key: _per_atom(r) for r in records if r.source == "check" and r.energy is not None}
+    imported: dict[str | None, Record] = {}
+    for record in records:
+        if record.unchecked and record.key in recomputed:
+            imported[record.key] = min(record, imported.get(record.key, record), key=_per_atom)
+    if not imported:
+        return records
+    worst = max(imported.values(), key=lambda record: abs(_per_atom(record) - recomputed[record.key]))
+    difference = abs(_per_atom(worst) - recomputed[worst.key])
+    reason = f"recomputing {worst.formula} changed its energy by {1000 * difference:.1f} meV/atom"
+    excluded = reason if difference > SAME_SCALE else None
+    return [replace(r, unchecked=False, excluded=excluded) if r.unchecked else r for r in records]
+
+
+def hull_of(records: Sequence[Record], elements: Sequence[str]) -> tuple[list[Record], Hull]:
+    """Return the records that compete, and their hull."""
+    competing = [record for record in records if record.competes]
+    return competing, Hull.from_cells([_counts(r, elements) for r in competing], [r.energy for r in competing])
+
+
+def observations(dataset: DatasetData, elements: Sequence[str]) -> list[Observation]:
+    """Return the history. Energies on another scale are shifted onto the hull's, or else left out of the fit."""
+    records = checked_records(dataset)
+    offsets = _offsets(records, elements)
+    history = []
+    for record in records:
+        counts, energy = _counts(record, elements), record.energy
+        if energy is not None and record.excluded in offsets:
+            energy += float(offsets[record.excluded] @ counts)
+        history.append(
+            Observation(
+                start=Ordering.from_key(record.start_key) if record.start_key else None,
+                ordering=Ordering.from_key(record.key) if record.key else None,
+                counts=counts,
+                energy=energy,
+                on_hull=record.excluded is None,
+                in_fit=record.excluded is None or record.excluded in offsets,
+                predicted=record.predicted,
+                std=record.std,
+            )
+        )
+    return history
+
+
+def _offsets(records: Sequence[Record], elements: Sequence[str]) -> dict[str | None, np.ndarray]:
+    """The energy per element that brings each set of excluded data onto the hull's scale, where overlap fixes it."""
+    known = {record.key: _per_atom(record) for record in records if record.competes and record.key}
+    sets = defaultdict(list)
+    for record in records:
+        if record.excluded is not None and record.key:
+            sets[record.excluded].append(record)
+    offsets: dict[str | None, np.ndarray] = {}
+    for reason, members in sets.items():
+        fractions = np.array([np.divide(_counts(record, elements), record.natoms) for record in members])
+        shared = [index for index, record in enumerate(members) if record.key in known]
+        if shared and np.linalg.matrix_rank(fractions[shared]) == np.linalg.matrix_rank(fractions):
+            differences = [known[str(members[index].key)] - _per_atom(members[index]) for index in shared]
+            offsets[reason] = np.linalg.lstsq(fractions[shared], differences, rcond=None)[0]
+    return offsets
+
+
+def _per_atom(record: Record) -> float:
+    return np.inf if record.energy is None else record.energy / record.natoms
+
+
+def _counts(record: Record, elements: Sequence[str]) -> tuple[int, ...]:
+    return tuple(record.counts.get(element, 0) for element in elements)

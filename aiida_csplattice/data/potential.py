@@ -1,0 +1,43 @@
+"""The node of a fitted potential."""
+
+import json
+from typing import Any
+
+from aiida import orm
+
+from aiida_csplattice.potentials.base import Potential
+from aiida_csplattice.potentials.stored import potential_from_dict
+
+_FILE = "potential.json"
+
+
+class PotentialData(orm.Data):
+    """A potential: the file ``potential.json``, with its kind and errors as attributes."""
+
+    def __init__(self, potential: Potential | None = None, *, round: int = 0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if potential is None:
+            return
+        quality = potential.quality
+        self.base.repository.put_object_from_bytes(json.dumps(potential.to_dict()).encode(), _FILE)
+        self.base.attributes.set_many(
+            {
+                "format_version": 1,
+                "kind": potential.kind,
+                "description": potential.description,
+                "elements": list(potential.lattice.elements),
+                "round": round,
+                "n_structures": quality.n_structures,
+                "train_rmse_meV": 1000 * quality.train_rmse,
+                "cv_rmse_meV": None if quality.cv_rmse is None else 1000 * quality.cv_rmse,
+                "warnings": list(quality.warnings),
+            }
+        )
+
+    def get_dict(self) -> dict[str, Any]:
+        """Return the content of the potential's file."""
+        return json.loads(self.base.repository.get_object_content(_FILE, mode="rb"))
+
+    def get_potential(self) -> Potential:
+        """Return the potential."""
+        return potential_from_dict(self.get_dict())

@@ -1,0 +1,78 @@
+"""Campaign settings from files and from ``--set``."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.text import parse_yaml, read_yaml
+from aiida_csplattice.lattice.named import NAMES
+from aiida_csplattice.protocols import merge
+
+_FILE_KEYS = ("data", "reference", "lattice", "relaxer")
+
+
+def is_yaml(name: str) -> bool:
+    """Whether a word on the command line names a YAML file."""
+    return name.lower().endswith((".yaml", ".yml"))
+
+
+def read_campaign_file(path: Path) -> dict[str, Any]:
+    """Return a campaign file's settings, with the files that it names looked up beside it first."""
+    values = {str(key).replace("-", "_"): value for key, value in read_yaml(path).items()}
+
+    def beside(name: Any) -> Any:
+        if isinstance(name, list):
+            return [beside(item) for item in name]
+        if isinstance(name, Mapping):
+            return {key: beside(item) if key == "file" else item for key, item in name.items()}
+        if isinstance(name, str) and name and name.lower() not in NAMES and (path.parent / name).exists():
+            return str(path.parent / name)
+        return name
+
+    if "relaxer" in values:
+        values["relaxer"] = _relaxer_mapping(values["relaxer"])
+    return {key: beside(value) if key in _FILE_KEYS else value for key, value in values.items()}
+
+
+def with_relaxer(values: Mapping[str, Any], relaxer: str | None, code: str | None) -> dict[str, Any]:
+    """Apply ``--relaxer`` and ``--code``. The relaxer keeps its other settings if its name stays the same.
+
+    A YAML file in place of a name gives the file's `relaxer`, or the whole file if it has no such key.
+    """
+    current = _relaxer_mapping(values.get("relaxer") or {})
+    if relaxer is not None and is_yaml(relaxer):
+        written = read_campaign_file(Path(relaxer))
+        current = written.get("relaxer", written)
+    elif relaxer is not None:
+        named = _relaxer_mapping(relaxer)
+        same = isinstance(current, Mapping) and current.get("name") == named["name"]
+        current = {key: value for key, value in current.items() if same and key != "python_path"} | named
+    if code is not None and isinstance(current, Mapping):
+        current = {**current, "code": code}
+    return {**values, "relaxer": current}
+
+
+def with_assignments(values: Mapping[str, Any], assignments: Iterable[str]) -> dict[str, Any]:
+    """Apply assignments such as ``relaxer.incar.nelm=200``, whose values are read as YAML."""
+    result = dict(values)
+    for assignment in assignments:
+        path, equals, text = assignment.partition("=")
+        if not equals or not path.strip():
+            raise InputError(f"--set needs KEY=VALUE, such as relaxer.fmax=0.005, not {assignment!r}.")
+        change = parse_yaml(text, f"--set {path}")
+        for key in reversed(path.strip().split(".")):
+            change = {key: change}
+        result = merge(result, change)
+    return result
+
+
+def _relaxer_mapping(relaxer: Any) -> Any:
+    """Return the long form of a relaxer, so that single keys can be laid over it."""
+    if isinstance(relaxer, str):
+        relaxer = {"name": relaxer}
+    if not isinstance(relaxer, Mapping) or not isinstance(relaxer.get("name"), str):
+        return relaxer
+    name, colon, rest = relaxer["name"].strip().partition(":")
+    key = {"table": "file", "ase": "factory"}.get(name.lower())
+    return {**relaxer, "name": name.lower(), key: rest} if colon and key else dict(relaxer)

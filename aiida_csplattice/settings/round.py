@@ -1,0 +1,54 @@
+"""The settings of one fit, search and selection."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_validator
+
+from aiida_csplattice import protocols
+from aiida_csplattice.lattice.composition import as_text
+from aiida_csplattice.model import Model
+from aiida_csplattice.potentials.settings import FitSettings
+from aiida_csplattice.selection.settings import SelectionSettings
+
+MAX_ATOMS = 128
+
+
+class MethodSettings(Model):
+    """How to fit, search and select. What is left out comes from the protocol."""
+
+    protocol: str = protocols.DEFAULT
+    max_atoms: Annotated[int, Field(ge=1, le=MAX_ATOMS)]
+    composition: str | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    threads: PositiveInt | None = None
+    fit: FitSettings
+    selection: SelectionSettings
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_protocol(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        given = {key: value for key, value in values.items() if value is not None or key not in cls.model_fields}
+        protocol = given["protocol"] = str(given.get("protocol", protocols.DEFAULT)).strip().lower()
+        presets = {
+            key: value for key, value in protocols.preset("campaign", protocol).items() if key in cls.model_fields
+        }
+        return protocols.merge(
+            presets | {part: protocols.preset(part, protocol) for part in ("fit", "selection")}, given
+        )
+
+    @field_validator("composition", mode="before")
+    @classmethod
+    def _read_composition(cls, value: Any) -> str | None:
+        return None if value is None else as_text(value)
+
+
+class RoundSettings(MethodSettings):
+    """What one round's calculation functions are told."""
+
+    round: NonNegativeInt = 1
+    count: NonNegativeInt = 8  # candidates to choose
+    first_number: NonNegativeInt = 0  # the number that the first of them gets in the campaign
+    running: tuple[str, ...] = ()  # keys of the orderings that are being relaxed

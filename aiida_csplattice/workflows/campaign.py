@@ -1,0 +1,215 @@
+"""A campaign as the graph has it: one WorkChain, and those that resumed it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from aiida import orm
+from aiida.common import LinkType, MultipleObjectsError, NotExistent
+from aiida.manage import get_manager
+
+from aiida_csplattice.data.dataset import DatasetData
+from aiida_csplattice.data.history import checked_records, hull_of
+from aiida_csplattice.data.hull import HullData
+from aiida_csplattice.data.lattice import LatticeData
+from aiida_csplattice.data.potential import PotentialData
+from aiida_csplattice.data.records import TAG, Record
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.settings.campaign import CampaignSettings
+from aiida_csplattice.workflows.processes import home_mark, is_orphan
+
+# Extras of a campaign's first WorkChain.
+APPROVED = "csplattice_approved_round"
+ADDED = "csplattice_added_structures"
+
+HULL_TYPE = "aiida.workflows:csplattice.hull"
+REFINE_TYPE = "aiida.workflows:csplattice.refine"
+_GROUP_PREFIX = "csplattice/"
+_FAILURES = {401: "end_member_failed", 402: "round_failed", 403: "compute_failed"}
+_VERDICTS = {"continue": "budget", "exhausted": "converged"}
+
+
+@dataclass(frozen=True, eq=False)
+class Campaign:
+    """A view of one campaign, whose `runs` are its WorkChains, oldest first. It works at any stage, since it reads
+    what the steps have created and not what the WorkChain returns. Make a new one to see later progress."""
+
+    runs: tuple[orm.WorkChainNode, ...]
+
+    @classmethod
+    def of(cls, run: orm.WorkChainNode) -> Self:
+        """Return the campaign that a WorkChain belongs to."""
+        return cls(tuple(_runs({"attributes.campaign": run.base.attributes.get("campaign")})))
+
+    @classmethod
+    def find(cls, identifier: str | int) -> Self:
+        """Return the campaign that a PK, a UUID or its beginning, or a label names."""
+        text = str(identifier).strip()
+        for lookup in _lookups(text):
+            try:
+                node = orm.load_node(**lookup)
+            except (NotExistent, MultipleObjectsError, ValueError, OverflowError):
+                continue
+            if node.process_type in (HULL_TYPE, REFINE_TYPE):
+                return cls.of(node)
+        labelled = {run.base.attributes.get("campaign"): run for run in _runs({"label": text})} if text else {}
+        if len(labelled) > 1:
+            raise InputError(f"{len(labelled)} campaigns have the label {text!r}. Name one by its ID.")
+        if not labelled:
+            raise InputError(f"No campaign in this profile has the ID {text!r}. `csplattice list` shows them all.")
+        return cls.of(*labelled.values())
+
+    @classmethod
+    def all(cls) -> list[Self]:
+        """Return every campaign of the profile, oldest first."""
+        runs: dict[str, list[orm.WorkChainNode]] = {}
+        for run in _runs({}):
+            runs.setdefault(run.base.attributes.get("campaign"), []).append(run)
+        return [cls(tuple(nodes)) for nodes in runs.values()]
+
+    @property
+    def uuid(self) -> str:
+        """The UUID of the first WorkChain."""
+        return self.latest.base.attributes.get("campaign")
+
+    @property
+    def latest(self) -> orm.WorkChainNode:
+        """The newest WorkChain."""
+        return self.runs[-1]
+
+    @property
+    def is_refinement(self) -> bool:
+        """Whether it recomputes another campaign's hull."""
+        return self.latest.process_type == REFINE_TYPE
+
+    @property
+    def is_imported(self) -> bool:
+        """Whether the newest WorkChain was started in another profile, so that its codes are someone else's."""
+        return self.latest.base.attributes.get("home") != home_mark(self.latest)
+
+    @cached_property
+    def settings(self) -> CampaignSettings:
+        """The newest settings."""
+        return CampaignSettings.from_stored(self.latest.inputs.settings.get_dict())
+
+    @property
+    def relaxer_plan(self) -> dict[str, Any]:
+        """The relaxer's resolved settings, with its `description` and `fingerprint`."""
+        return self.latest.inputs.relaxer.plan.get_dict()
+
+    @cached_property
+    def state(self) -> str:
+        """`running`, `finished`, `failed` or `killed`."""
+        if self.latest.is_killed or is_orphan(self.latest):
+            return "killed"
+        return "finished" if self.latest.is_finished_ok else "failed" if self.latest.is_terminated else "running"
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why it ended, in one word; None while it runs."""
+        if self.state == "finished" and self.is_refinement:
+            return "refined" if self.dataset.relaxations >= len(self.starts()) else "budget"
+        if self.state == "finished":
+            verdict = self.latest.outputs.selection["outlook"]["verdict"]
+            return _VERDICTS.get(verdict, verdict)
+        if self.state == "failed":
+            return _FAILURES.get(self.latest.exit_status, "error")
+        return "killed" if self.state == "killed" else None
+
+    @cached_property
+    def dataset(self) -> DatasetData:
+        """The head of the dataset."""
+        return self._newest("dataset") or self.latest.inputs.dataset
+
+    @cached_property
+    def lattice(self) -> LatticeData:
+        """The lattice, with the constant of the relaxed elements once that is known."""
+        return self._newest("lattice") or self.latest.inputs.lattice
+
+    @cached_property
+    def potential(self) -> PotentialData | None:
+        """The newest potential."""
+        return self._newest("potential")
+
+    @cached_property
+    def hull(self) -> HullData | None:
+        """The newest hull."""
+        return self._newest("hull")
+
+    @cached_property
+    def selection(self) -> orm.Dict | None:
+        """The newest selection."""
+        return self._newest("selection")
+
+    def created(self, label: str, project: str | list[str] = "*") -> orm.QueryBuilder:
+        """Return a query, oldest first, for the outputs of its finished calculation functions that have this label.
+
+        The outputs are tagged ``output``, and a `%` in the label stands for any text.
+        """
+        query = orm.QueryBuilder().append(
+            orm.WorkChainNode, filters={"id": {"in": [r.pk for r in self.runs]}}, tag="run"
+        )
+        query.append(orm.CalcFunctionNode, with_incoming="run", filters={"attributes.exit_status": 0}, tag="step")
+        edge = {"label": {"like": label}, "type": LinkType.CREATE.value}
+        query.append(orm.Data, with_incoming="step", edge_filters=edge, project=project, tag="output")
+        return query.order_by({"output": ["ctime", "id"]})
+
+    def starts(self) -> dict[str, Record]:
+        """Return what each start that the campaign has made is, by UUID."""
+        return {uuid: Record(**tag) for uuid, tag in self.created("starts%", ["uuid", f"attributes.{TAG}"]).all()}
+
+    def admitted(self) -> dict[str, set[str]]:
+        """Return the UUIDs of the given `structures` that are taken in, and the `reference_keys` among them."""
+        notes = self.created("admitted", "attributes").all(flat=True)
+        return {name: {item for note in notes for item in note[name]} for name in ("structures", "reference_keys")}
+
+    def _newest(self, label: str) -> Any:
+        return self.created(label).order_by({"output": [{"ctime": "desc"}, {"id": "desc"}]}).first(flat=True)
+
+
+def campaign_group(uuid: str) -> orm.Group:
+    """Return the group that holds a campaign's nodes, making it if need be."""
+    return orm.Group.collection.get_or_create(label=_GROUP_PREFIX + uuid)[0]
+
+
+def label_relaxed(structures: Iterable[orm.StructureData], records: Sequence[Record], campaign: str) -> None:
+    """Give relaxed structures extras that a plain query can filter on."""
+    by_uuid = {record.structure: record for record in records}
+    with get_manager().get_profile_storage().transaction():
+        for node in structures:
+            record = by_uuid[node.uuid]
+            extras = {
+                "campaign": campaign,
+                "formula": record.formula,
+                "energy_eV": record.energy,
+                "round": record.round,
+            }
+            node.base.extras.set_many({**extras, "natoms": record.natoms, "on_lattice": record.key is not None})
+
+
+def label_stability(dataset: DatasetData, lattice: LatticeData) -> None:
+    """Give the campaign's own relaxed structures their place on its hull, as extras."""
+    records, hull = hull_of(checked_records(dataset), lattice.base.attributes.get("elements"))
+    values = {
+        record.structure: {"formation_energy_meV": 1000 * formation, "above_hull_meV": 1000 * above}
+        for record, formation, above in zip(records, hull.formation().tolist(), hull.above().tolist(), strict=True)
+        if record.inherited is None
+    }
+    if values:
+        nodes = orm.QueryBuilder().append(orm.StructureData, filters={"uuid": {"in": list(values)}}).all(flat=True)
+        with get_manager().get_profile_storage().transaction():
+            for node in nodes:
+                node.base.extras.set_many(values[node.uuid])
+
+
+def _runs(filters: dict[str, Any]) -> list[orm.WorkChainNode]:
+    filters = {"process_type": {"in": [HULL_TYPE, REFINE_TYPE]}, **filters}
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters=filters, tag="run")
+    return query.order_by({"run": ["ctime", "id"]}).all(flat=True)
+
+
+def _lookups(text: str) -> list[dict[str, Any]]:
+    """The beginning of a UUID can be all digits, so a number is tried as both."""
+    by_pk = [{"pk": int(text)}] if text.isdecimal() and len(text) < 10 else []
+    return by_pk + ([{"uuid": text}] if len(text) >= 6 else [])

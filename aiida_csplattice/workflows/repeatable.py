@@ -1,0 +1,79 @@
+"""A WorkChain whose steps are safe to repeat."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.common import LinkType
+from aiida.engine import Process, WorkChain
+from plumpy import KilledError
+from plumpy.greenback_bridge import sync_await
+
+from aiida_csplattice.workflows.processes import claim, close
+
+SUBMITTED = "csplattice_submitted"
+
+_FIRST_LOOK = 0.05  # seconds; each look waits a tenth longer, since a job that has run long will not end just now
+_SLOWEST_LOOK = 3.0
+_LONGEST_STEP = 120.0
+
+
+class RepeatableWorkChain(WorkChain):
+    """After a worker is killed, the interrupted step runs again from the context that it began with.
+
+    So each call gets a label from a counter in the context, and a call that the graph has already is not made again.
+    """
+
+    def call_once(self, function: Any, **inputs: Any) -> dict[str, Any]:
+        """Run a calculation function, and return its outputs."""
+        label = self._next_label(function.__name__)
+        node = self._earlier_call(label, lambda earlier: earlier.is_finished_ok)
+        if node is not None:
+            return node.base.links.get_outgoing(link_type=LinkType.CREATE).nested()
+        try:
+            # Caching would clone outputs that name other nodes by UUID, and it does not see changes to helpers.
+            return function(**inputs, metadata={"call_link_label": label, "disable_cache": True})
+        except KilledError:
+            raise KeyboardInterrupt from None  # AiiDA turns Ctrl-C during a function into this error
+
+    def submit_once(
+        self, name: str, build: Callable[[], tuple[type[Process], dict[str, Any]]], note: Mapping[str, Any]
+    ) -> orm.ProcessNode:
+        """Submit the process that `build` describes, with `note` as its extra `SUBMITTED`."""
+        label = self._next_label(name)
+        node = self._earlier_call(label, lambda earlier: SUBMITTED in earlier.base.extras.all)
+        if node is None:
+            process, inputs = build()
+            metadata = {**inputs.get("metadata", {}), "call_link_label": label}
+            node = self.submit(process, **{**inputs, "metadata": metadata})
+            node.base.extras.set(SUBMITTED, dict(note))
+            claim(node, self.runner)
+        return node
+
+    def wait_until(self, ready: Callable[[], Any], status: str) -> None:
+        """Let other processes run until `ready()` holds, someone pauses or kills this one, or some minutes pass.
+
+        A WorkChain's own waiting ends only when all that it awaits has ended, so one straggler would stall the rest.
+        """
+        self.set_status(status)
+        began = time.monotonic()
+        while not (ready() or self.is_killing or self._pausing) and time.monotonic() - began < _LONGEST_STEP:
+            sync_await(asyncio.sleep(min(_FIRST_LOOK + (time.monotonic() - began) / 10, _SLOWEST_LOOK)))
+        self.set_status(None)
+
+    def _next_label(self, name: str) -> str:
+        self.ctx.calls = self.ctx.get("calls", 0) + 1
+        return f"{name}_{self.ctx.calls:05d}"
+
+    def _earlier_call(self, label: str, is_sound: Callable[[orm.ProcessNode], bool]) -> orm.ProcessNode | None:
+        query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"id": self.node.pk}, tag="caller")
+        query.append(orm.ProcessNode, with_incoming="caller", edge_filters={"label": label})
+        for node in query.all(flat=True):
+            if is_sound(node):
+                if node.is_terminated:
+                    close(node, "")
+                return node
+            close(node, "Its runner died, and the step was repeated.")
+        return None
