@@ -86,9 +86,11 @@ def supercell_permutations(lattice: Lattice, hnf: Hnf) -> np.ndarray:
     ``labels[permutation]`` is the same crystal as ``labels``. The identity is first.
     """
     symmetry, sites = lattice.symmetry, supercell_sites(hnf, lattice.nsites)
-    permutations = []
-    for rotation, site_map, shifts in zip(symmetry.rotations, symmetry.site_map, symmetry.shifts, strict=True):
-        if hermite(hnf_matrix(hnf) @ rotation.T) == tuple(hnf):
-            images = np.column_stack([site_map[sites[:, 0]], sites[:, 1:] @ rotation.T + shifts[sites[:, 0]]])
-            permutations.append(site_indices(hnf, lattice.nsites, images))
-    return np.unique(np.concatenate(permutations), axis=0)
+    turns = symmetry.rotations.transpose(0, 2, 1)
+    vectors = np.insert(hnf_matrix(hnf) @ turns, 0, 0, axis=2)
+    keeps = ~wrap_sites(hnf, 1, vectors).any(axis=1)
+    cells = sites[:, 1:] @ turns[keeps] + symmetry.shifts[keeps][:, sites[:, 0]]
+    images = np.concatenate([symmetry.site_map[keeps][:, sites[:, 0], None], cells], axis=2)
+    rows = site_indices(hnf, lattice.nsites, images).reshape(-1, len(sites))
+    rows = rows[np.lexsort(rows.T[::-1])]
+    return rows[np.append(True, (rows[1:] != rows[:-1]).any(axis=1))]

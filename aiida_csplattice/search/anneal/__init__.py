@@ -1,0 +1,1 @@
+"""Annealing of supercells that are too large to sweep."""

@@ -1,0 +1,1 @@
+"""The paper's search: structures grown atom by atom."""

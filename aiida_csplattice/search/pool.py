@@ -1,0 +1,114 @@
+"""The orderings found so far, and the potential's hull over them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aiida_csplattice.hull.lower import FLAT, Hull
+from aiida_csplattice.lattice.canonical import canonical_many
+from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
+from aiida_csplattice.lattice.parent import Lattice
+
+# eV/atom. To displace another, an ordering must be lower by this much, so that the millions of equal orderings of a
+# degenerate potential fail in single precision and are never looked at.
+RESOLUTION = 1e-6
+
+
+class Pool:
+    """Keeps what lies within `window` eV/atom of the hull, and within the `composition` window.
+
+    When that is more than `capacity`, the highest are dropped, and from then on the pool is complete only to `reach`
+    for the lowest ordering of each composition, and to `cut` for the others. All three are negative when only the
+    hull's vertices are kept.
+    """
+
+    def __init__(self, lattice: Lattice, composition: CompositionWindow, *, window: float, capacity: int) -> None:
+        self.lattice, self.composition, self.capacity = lattice, composition, capacity
+        self.window = self.cut = self.reach = window + FLAT if window > 0 else -RESOLUTION
+        self.truncated = False
+        self.orderings: list[Ordering] = []
+        self.methods: list[str] = []
+        self.counts = np.zeros((0, len(lattice.elements)), dtype=np.int64)
+        self.energies, self.heights = np.zeros(0), np.zeros(0)
+        self.hull: Hull | None = None  # of the vertices alone
+        self.vertices: list[Ordering] = []
+
+    def hull_energies(self, counts: np.ndarray) -> np.ndarray:
+        """Return the hull's energy in eV for cells with these atom counts; infinite where the hull does not reach."""
+        if self.hull is None:
+            return np.full(len(counts), np.inf)
+        atoms = counts.sum(axis=1)
+        return np.nan_to_num(self.hull.energy_at(counts / atoms[:, None]) * atoms, nan=np.inf)
+
+    def narrow(self, cut: float) -> None:
+        """Record that orderings more than `cut` above the hull have been dropped."""
+        if cut < self.cut:
+            self.cut, self.truncated = max(cut, -RESOLUTION), True
+
+    def add(self, orderings: Sequence[Ordering], energies: np.ndarray, method: str) -> list[Ordering]:
+        """Take orderings in any setting with the energies of their cells, and return those that became vertices."""
+        seen, fresh = set(self.orderings), {}
+        inside = self.composition.contains(element_counts(self.lattice, orderings))
+        for given, ordering, energy, wanted in zip(
+            orderings, canonical_many(self.lattice, orderings), energies.tolist(), inside.tolist(), strict=True
+        ):
+            if wanted and ordering not in seen:
+                fresh.setdefault(ordering, energy * len(ordering.labels) / len(given.labels))
+        if not fresh:
+            return []
+        self.orderings += fresh
+        self.methods += [method] * len(fresh)
+        self.counts = np.concatenate([self.counts, element_counts(self.lattice, list(fresh))])
+        self.energies = np.concatenate([self.energies, list(fresh.values())])
+        self._settle()
+        return [vertex for vertex in self.vertices if vertex in fresh]
+
+    def _settle(self) -> None:
+        atoms = self.counts.sum(axis=1)
+        per_atom = self.energies / atoms
+        leaders, group = lowest_of_each(self.counts // np.gcd.reduce(self.counts, axis=1)[:, None], per_atom)
+        fractions = self.counts[leaders] / atoms[leaders, None]
+        corners = Hull(fractions, per_atom[leaders]).vertices
+        vertices = leaders[corners]
+        self.hull = Hull(fractions[corners], per_atom[vertices])
+        self.vertices = [self.orderings[index] for index in vertices]
+        heights = np.maximum(per_atom - self.hull.energy_at(fractions)[group], 0.0)
+        heights[vertices] = 0.0
+        keep = np.flatnonzero(self._survivors(heights, leaders, vertices))
+        self.orderings = [self.orderings[index] for index in keep]
+        self.methods = [self.methods[index] for index in keep]
+        self.counts, self.energies, self.heights = self.counts[keep], self.energies[keep], heights[keep]
+
+    def _survivors(self, heights: np.ndarray, leaders: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+        """The vertices; then the lowest of each composition, with half of the room at most; then the lowest."""
+        keep = heights <= self.window
+        keep[vertices] = True
+        if np.count_nonzero(keep) <= max(self.capacity, len(vertices)):
+            return keep
+        order = np.argsort(np.round(heights / FLAT), kind="stable")
+        order = order[keep[order] & ~np.isin(order, vertices)]
+        room = max(self.capacity - len(vertices), 0)
+        favoured = np.isin(order, leaders)
+        favoured &= np.cumsum(favoured) <= room // 2
+        dropped = np.concatenate([order[favoured], order[~favoured]])[room:]
+        keep[dropped] = False
+        self.narrow(heights[dropped].min() - RESOLUTION)
+        lost_leaders = heights[np.intersect1d(dropped, leaders)]
+        self.reach = min(self.reach, lost_leaders.min(initial=np.inf) - RESOLUTION)
+        return keep
+
+
+def lowest_of_each(keys: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row of least energy for each distinct row of `keys`, and each row's position in that answer.
+
+    Of rows that differ by rounding alone, the first counts.
+    """
+    order = np.lexsort(keys.T)
+    begins = np.ones(len(order), dtype=bool)
+    begins[1:] = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
+    group = np.empty(len(order), dtype=np.int64)
+    group[order] = np.cumsum(begins) - 1
+    least = np.minimum.reduceat(energies[order], np.flatnonzero(begins))
+    tied = np.flatnonzero(energies <= least[group] + FLAT)
+    return tied[np.unique(group[tied], return_index=True)[1]], group

@@ -1,0 +1,64 @@
+"""One search in progress: what every method reads, and the pool that they all add to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from aiida_csplattice.lattice.ordering import Ordering
+from aiida_csplattice.lattice.parent import VACANCY, Lattice
+from aiida_csplattice.potentials.base import Potential
+from aiida_csplattice.potentials.terms import Terms
+from aiida_csplattice.search.pool import Pool
+from aiida_csplattice.search.settings import SearchSettings
+from aiida_csplattice.search.tables import Tables, build_tables
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The `potential`, the `settings`, the `pool` of what has been found, and where to `report` progress."""
+
+    potential: Potential
+    settings: SearchSettings
+    pool: Pool
+    report: Callable[[str], None]
+
+    @property
+    def lattice(self) -> Lattice:
+        """The potential's lattice."""
+        return self.potential.lattice
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The potential's terms."""
+        return self.potential.terms()
+
+    @cached_property
+    def tables(self) -> Tables:
+        """The terms as flat arrays."""
+        return build_tables(self.lattice, self.terms)
+
+    @cached_property
+    def fewest_atoms(self) -> int:
+        """The number of sites of the primitive cell that cannot be vacant."""
+        return sum(VACANCY not in site for site in self.lattice.allowed)
+
+    @property
+    def max_cells(self) -> int:
+        """The most primitive cells of an ordering. Where every site may be vacant, a cell counts as one atom."""
+        return self.settings.max_atoms // max(self.fewest_atoms, 1)
+
+    def atoms_covered(self, ncells: int) -> int:
+        """Return the size in atoms up to which all orderings have at most `ncells` primitive cells."""
+        if ncells >= self.max_cells:
+            return self.settings.max_atoms
+        return (ncells + 1) * max(self.fewest_atoms, 1) - 1 if ncells else 0
+
+    def wanted(self, counts: np.ndarray) -> np.ndarray:
+        """Return whether cells with these atom counts are small enough and in the composition window."""
+        return self.pool.composition.contains(counts) & (counts.sum(axis=-1) <= self.settings.max_atoms)
+
+    def offer(self, orderings: Sequence[Ordering], method: str) -> list[Ordering]:
+        """Evaluate orderings in double precision, add them to the pool, and return the new vertices."""
+        return self.pool.add(orderings, self.potential.energies(orderings), method)

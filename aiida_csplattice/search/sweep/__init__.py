@@ -1,0 +1,1 @@
+"""The exhaustive search: every labelling of every distinct supercell."""

@@ -1,0 +1,97 @@
+"""The sweep, size by size. Each size is bounded by the hull of those before it."""
+
+import math
+from itertools import accumulate
+
+import numpy as np
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.lattice.ordering import Ordering
+from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells
+from aiida_csplattice.search.budget import Budget
+from aiida_csplattice.search.problem import Problem
+from aiida_csplattice.search.sweep import cost
+from aiida_csplattice.search.sweep.layout import build_layout
+from aiida_csplattice.search.sweep.task import Haul, Size
+from aiida_csplattice.search.sweep.walk import Found
+
+LONGEST = 86_400.0  # seconds; a sweep that is expected to take longer needs a time limit
+MOST_ACTIVE_SITES = 62  # sets of sites are the bits of one integer
+_TASK_EFFORT = 0.5  # supercells that are expected to take longer are split
+_MOST_PARTS = 4096
+_THREADS_FROM = 0.005  # estimated seconds of one size
+_UNITS = [("years", 3.156e7), ("days", 86_400.0)]
+
+
+def check_feasible(problem: Problem, threads: int) -> None:
+    """Refuse a sweep that would not end in a day, and say what would."""
+    seconds = list(accumulate(cost.estimate(problem, n) / threads for n in range(1, problem.max_cells + 1)))
+    if not seconds or seconds[-1] <= LONGEST:
+        return
+    unit, length = next(pair for pair in _UNITS if seconds[-1] >= pair[1])
+    orderings = sum(cost.ordering_count(problem, n) for n in range(1, problem.max_cells + 1))
+    feasible = problem.atoms_covered(sum(total <= LONGEST for total in seconds))
+    advice = (
+        f"The largest size that is feasible, within a day, is {feasible} atoms" if feasible else "No size is feasible"
+    )
+    raise InputError(
+        f"A sweep to {problem.settings.max_atoms} atoms covers about {orderings:.1g} orderings and would take about "
+        f"{float(f'{seconds[-1] / length:.2g}'):,g} {unit} on {threads} core{'s' * (threads > 1)}. {advice}. "
+        "For larger cells use the method auto, or set a time limit."
+    )
+
+
+def sweep(problem: Problem, budget: Budget, *, whole_sizes: bool = False) -> int:
+    """Sweep until the budget is spent, and return the number of cells up to which every ordering was covered.
+
+    With `whole_sizes`, a size is begun only if it is expected to fit in the budget.
+    """
+    pace = wall_pace = 1.0
+    for ncells in range(1, problem.max_cells + 1):
+        expected, before, clock = cost.estimate(problem, ncells), budget.spent, budget.elapsed
+        if ncells * len(problem.lattice.active) > MOST_ACTIVE_SITES:
+            return ncells - 1
+        fits = before + pace * expected <= budget.effort and clock + wall_pace * expected <= budget.seconds
+        if whole_sizes and not fits:
+            return ncells - 1
+        problem.report(f"Sweeping cells of {ncells * problem.lattice.nsites} sites")
+        if not _sweep_size(problem, ncells, expected, budget):
+            return ncells - 1
+        pace, wall_pace = (budget.spent - before) / expected, (budget.elapsed - clock) / expected
+    return problem.max_cells
+
+
+def _sweep_size(problem: Problem, ncells: int, expected: float, budget: Budget) -> bool:
+    layout = build_layout(problem.lattice, ncells, len(problem.tables.chains.ranks) > 0)
+    size = Size.prepare(problem, layout, budget)
+    if not size.bars.alive[0]:
+        return True
+    supercells = distinct_supercells(problem.lattice, ncells)
+    parts = min(math.ceil(expected / len(supercells) / _TASK_EFFORT), _MOST_PARTS)
+    tasks = ((hnf, part, parts) for hnf in supercells for part in range(parts))
+    hauls, left = list[Haul](), len(supercells) * parts
+    results = budget.map(lambda task: size.sweep(*task), tasks, small=expected < _THREADS_FROM)
+    for number, (found, cut, effort, done) in enumerate(results):
+        hauls.append(Haul(found, np.full(len(found.energies), number // parts), cut))
+        if len(hauls) > 256 or sum(len(haul.origins) for haul in hauls[1:]) > 4 * size.capacity:
+            hauls = [_thinned(size, Haul.join(hauls))]
+        budget.charge(effort)
+        left -= done
+        if budget.is_spent:
+            break
+    _hand_in(problem, size, supercells, _thinned(size, Haul.join(hauls)))
+    return left == 0
+
+
+def _thinned(size: Size, haul: Haul) -> Haul:
+    keep, cut = size.thin(haul.found, haul.cut)
+    return Haul(Found(*(array[keep] for array in haul.found)), haul.origins[keep], cut)
+
+
+def _hand_in(problem: Problem, size: Size, supercells: tuple[Hnf, ...], haul: Haul) -> None:
+    found, layout = haul.found, size.layout
+    origins = haul.origins.tolist()
+    orderings = [Ordering(supercells[origin], row.tobytes()) for origin, row in zip(origins, found.labels, strict=True)]
+    energies = found.energies + problem.tables.baseline(layout.counts[found.compositions], layout.ncells)
+    problem.pool.narrow(haul.cut)
+    problem.pool.add(orderings, energies, "sweep")

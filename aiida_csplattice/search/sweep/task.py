@@ -1,0 +1,150 @@
+"""One task of the sweep: a supercell, or a share of one."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from aiida_csplattice.lattice.supercells import Hnf
+from aiida_csplattice.search.budget import Budget
+from aiida_csplattice.search.chains import chain_work, place_chains
+from aiida_csplattice.search.fold import fold, slots_of
+from aiida_csplattice.search.pool import RESOLUTION, lowest_of_each
+from aiida_csplattice.search.problem import Problem
+from aiida_csplattice.search.sweep import cost, walk
+from aiida_csplattice.search.sweep.buckets import ROWS, build_buckets
+from aiida_csplattice.search.sweep.layout import Layout, symmetries
+from aiida_csplattice.search.sweep.rows import Work
+from aiida_csplattice.search.sweep.walk import Bars, Found, Supercell
+from aiida_csplattice.search.tables import Tables
+
+# Rounding errors of a sum, as a share of its terms' total size: a few times the precision of one addition.
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+_NODES_A_CALL = 256  # between looks at the clock
+_BRANCHES_A_PART = 200  # outer labellings, before symmetry, that are dealt to each part, so that parts are even
+
+
+@dataclass(frozen=True, eq=False)
+class Haul:
+    """What tasks `found`, with labels for all sites; the task that each came from; and the `cut` that still holds."""
+
+    found: Found
+    origins: np.ndarray
+    cut: float
+
+    @classmethod
+    def join(cls, hauls: list[Self]) -> Self:
+        """Put hauls together, in order."""
+        found = Found(*map(np.concatenate, zip(*(haul.found for haul in hauls), strict=True)))
+        return cls(found, np.concatenate([haul.origins for haul in hauls]), min(haul.cut for haul in hauls))
+
+
+@dataclass(frozen=True, eq=False)
+class Size:
+    """What the tasks of one size share: the `bars` as they stand at the start, without a margin."""
+
+    tables: Tables
+    layout: Layout
+    bars: Bars
+    window: float
+    capacity: int
+    budget: Budget
+
+    @classmethod
+    def prepare(cls, problem: Problem, layout: Layout, budget: Budget) -> Self:
+        """Set the bars from the pool's hull."""
+        shape, counts, pool = layout.shape, layout.counts, problem.pool
+        wanted, hull = np.flatnonzero(problem.wanted(counts)), np.full(len(counts) + 1, -np.inf)
+        hull[wanted] = pool.hull_energies(counts[wanted]) - problem.tables.baseline(counts[wanted], layout.ncells)
+        atoms = np.append(counts.sum(axis=1), 0).astype(float)
+        rows = (hull + max(pool.cut, pool.reach) * atoms).astype(np.float32)[shape.final]
+        peaks = rows.max(axis=1)
+        alive = np.append(np.zeros(shape.first_leaf, dtype=bool), peaks[shape.middle].max(axis=1) > -np.inf)
+        for _ in range(shape.outer):
+            alive[: shape.first_leaf] = alive[shape.step].any(axis=1)
+        best, cut = np.full(len(hull), np.inf), np.array([pool.cut])
+        bars = Bars(atoms, hull, best, cut, pool.reach, 0.0, rows, peaks, peaks[shape.middle], alive)
+        return cls(problem.tables, layout, bars, pool.window, pool.capacity, budget)
+
+    def thin(self, found: Found, cut: float) -> tuple[np.ndarray, float]:
+        """Return the rows worth keeping: the lowest of each composition, and the lowest of those within the window.
+
+        If those are too many the cut is lowered, and it is returned too.
+        """
+        if not len(found.energies):
+            return np.zeros(0, dtype=np.int64), cut
+        atoms, hull = self.bars.atoms[found.compositions], self.bars.hull[found.compositions]
+        leaders, group = lowest_of_each(found.compositions[:, None], found.energies)
+        heights = (found.energies - np.minimum(hull, found.energies[leaders][group])) / atoms
+        heights[leaders] = np.inf
+        others = np.flatnonzero(heights <= self.window)
+        if len(others) > self.capacity:
+            others = others[np.argsort(np.round(heights[others] / RESOLUTION), kind="stable")]
+            others, cut = others[: self.capacity], min(cut, heights[others[self.capacity :]].min() - RESOLUTION)
+        return np.sort(np.concatenate([leaders, others])), cut
+
+    def sweep(self, hnf: Hnf, part: int, parts: int) -> tuple[Found, float, float, bool]:
+        """Return what one share of a supercell holds, the cut, the effort spent, and whether the share is done."""
+        shape, sites = self.layout.shape, self.layout.sites
+        cell = self._supercell(hnf, sites)
+        bars, work, tally = self._bars(cell), self._work(cell), np.zeros(walk.TALLIES, dtype=np.int64)
+        limit = 2 * self.capacity + len(bars.hull)
+        room = limit + len(shape.lane_labels) * len(shape.tail_labels)
+        found = Found(np.empty((room, len(sites)), dtype=np.uint8), np.empty(room), np.empty(room, dtype=np.int64))
+        depth = np.searchsorted(np.cumprod(shape.radix, dtype=float), _BRANCHES_A_PART * parts) + 1
+        share, done = (int(min(depth, shape.outer)), part, parts), False
+        while not (done or self.budget.is_late):
+            done = walk.walk(
+                shape, cell, bars, share, (int(tally[walk.NODES]) + _NODES_A_CALL, limit), work, found, tally
+            )
+            if tally[walk.FOUND] >= limit:
+                keep, bars.cut[0] = self.thin(Found(*(array[: tally[walk.FOUND]] for array in found)), bars.cut[0])
+                for array in found:
+                    array[: len(keep)] = array[keep]
+                tally[walk.FOUND] = len(keep)
+        count = tally[walk.FOUND]
+        labels = np.zeros((count, self.layout.ncells * self.tables.lattice.nsites), dtype=np.uint8)
+        labels[:, sites] = found.labels[:count]
+        kept = Found(labels, found.energies[:count].copy(), found.compositions[:count].copy())
+        return kept, float(bars.cut[0]), cost.price(shape, cell, tally), done
+
+    def _supercell(self, hnf: Hnf, sites: np.ndarray) -> Supercell:
+        lattice, ncells = self.tables.lattice, self.layout.ncells
+        slots = slots_of(sites, ncells * lattice.nsites)
+        factors = fold(self.tables.clusters, hnf, slots)
+        renumber = slots[slots >= 0]
+        images = renumber[symmetries(lattice, hnf)[:, np.argsort(renumber)]]
+        chains = place_chains(self.tables.chains, lattice, hnf, slots)
+        buckets = build_buckets(factors, self.layout.shape)
+        return Supercell(factors, buckets, chains, np.ascontiguousarray(images, dtype=np.uint8), ncells - 1)
+
+    def _bars(self, cell: Supercell) -> Bars:
+        bars = self.bars
+        sizes = np.maximum.reduceat(np.abs(cell.factors.values), cell.factors.starts)
+        margin = _ROUNDING * float(sizes.sum() + np.abs(bars.hull[np.isfinite(bars.hull)]).max(initial=0.0))
+        return bars._replace(
+            best=bars.best.copy(),
+            cut=bars.cut.copy(),
+            margin=margin,
+            rows=bars.rows + margin,
+            peaks=bars.peaks + margin,
+            ceilings=bars.ceilings + margin,
+        )
+
+    def _work(self, cell: Supercell) -> Work:
+        shape, chains = self.layout.shape, cell.chains
+        (row, tails), nsites = shape.tail_labels.shape, len(shape.radix)
+        return Work(
+            labels=np.full(nsites, -1, dtype=np.int64),
+            nodes=np.zeros(shape.outer + 1, dtype=np.int64),
+            states=np.zeros((shape.outer + 2, cell.buckets.offsets[ROWS]), dtype=np.float32),
+            starts=np.empty(len(cell.buckets.starts), dtype=np.int64),
+            passed=np.empty(len(shape.lane_labels), dtype=np.int64),
+            fields=np.empty(tails * shape.indicators.shape[1], dtype=np.float32),
+            highs=np.empty(row, dtype=np.float32),
+            row=np.empty(row, dtype=np.float32),
+            index=np.empty((2, len(chains.bases)), dtype=np.int64),
+            tail_index=(chains.strides[nsites - tails :].T @ shape.tail_labels.T).astype(np.uint32),
+            sums=np.zeros(row),
+            product=chain_work(chains),
+        )
