@@ -18,6 +18,8 @@ COMMANDS = [
     "refine",
     "approve",
     "add",
+    "fit",
+    "predict",
     "hull",
 ]
 

@@ -2,14 +2,23 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import click
 from rich.console import Console, RenderableType
 
+from aiida_csplattice.errors import InputError
+
 # Markup is off so that square brackets in users' text are printed as they are.
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def check_output(output: Path | None, inputs: Iterable[Path]) -> None:
+    """Refuse an output that would overwrite one of the inputs."""
+    if output is not None and output.resolve() in {path.resolve() for path in inputs}:
+        raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
 
 
 def finish(as_json: bool, payload: Mapping[str, Any], *renderables: RenderableType) -> None:

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.write import write_text
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.stored import potential_from_dict
 
@@ -30,4 +31,4 @@ def read_potential(path: str | Path) -> Potential:
 def write_potential(path: str | Path, potential: Potential) -> None:
     """Write a potential as JSON, with one line for each top-level entry."""
     lines = [f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in potential.to_dict().items()]
-    Path(path).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")

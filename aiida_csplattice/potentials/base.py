@@ -73,17 +73,14 @@ class Potential(ABC):
         """Return the potential whose energies are higher by ``derivatives @ step``, with no uncertainty."""
 
     @abstractmethod
-    def _model_to_dict(self) -> dict[str, Any]:
+    def model_entries(self) -> dict[str, Any]:
         """Return the entries of the stored form that belong to this kind of potential."""
-
-    def _cell_energies(self, orderings: Sequence[Ordering]) -> np.ndarray:
-        return self.linearise(orderings)[0]
 
     def energies(self, orderings: Sequence[Ordering]) -> np.ndarray:
         """Return the energy in eV of each ordering's cell."""
         energies = np.empty(len(orderings))
         for rows in _chunks(len(orderings)):
-            energies[rows] = self._cell_energies(orderings[rows])
+            energies[rows] = self.linearise(orderings[rows])[0]
         return energies * [ordering.ncells for ordering in orderings]
 
     def stds(self, orderings: Sequence[Ordering]) -> np.ndarray:
@@ -91,7 +88,7 @@ class Potential(ABC):
         stds = np.empty(len(orderings))
         for rows in _chunks(len(orderings)):
             stds[rows] = self.posterior(orderings[rows]).std
-        return stds * self._atom_counts(orderings)
+        return stds * self.atom_counts(orderings)
 
     def posterior(self, orderings: Sequence[Ordering]) -> Posterior:
         """Return the joint distribution of the orderings' energies per atom."""
@@ -101,8 +98,8 @@ class Potential(ABC):
             mean[rows], derivatives = self.linearise(orderings[rows])
             if known:
                 factor[rows] = derivatives @ known.factor
-        noise = known.noise(self.lattice, orderings) if known else np.zeros(count)
-        per_atom = np.array([ordering.ncells for ordering in orderings]) / self._atom_counts(orderings)
+        noise = known.noise(self.lattice, orderings, mean) if known else np.zeros(count)
+        per_atom = np.array([ordering.ncells for ordering in orderings]) / self.atom_counts(orderings)
         factor *= per_atom[:, None]
         return Posterior(mean * per_atom, factor, noise * per_atom)
 
@@ -124,12 +121,12 @@ class Potential(ABC):
                 "warnings": list(self.quality.warnings),
             },
             "lattice": self.lattice.to_dict(),
-            **self._model_to_dict(),
+            **self.model_entries(),
             "uncertainty": self.uncertainty.to_dict() if self.uncertainty else None,
         }
 
-    def _atom_counts(self, orderings: Sequence[Ordering]) -> np.ndarray:
-        # The empty crystal has no energy per atom; it is given that of its cell.
+    def atom_counts(self, orderings: Sequence[Ordering]) -> np.ndarray:
+        """Return the number of atoms in each cell. The empty crystal counts as one, to have an energy per atom."""
         return np.maximum(element_counts(self.lattice, orderings).sum(axis=1), 1)
 
 

@@ -14,7 +14,7 @@ _NAMED = 3  # structures that a warning names
 
 def data_warnings(data: TrainingData, spreads: np.ndarray) -> Iterator[str]:
     """Warn of species that the data lack, and of orderings whose repeated energies have wide `spreads`."""
-    absent = [element for element, seen in zip(data.lattice.elements, data.counts.any(axis=0), strict=True) if not seen]
+    absent = [data.lattice.elements[index] for index in np.flatnonzero(data.counts.sum(axis=0) == 0)]
     if absent:
         yield f"No training structure holds {', '.join(absent)}, so energies of structures that do are guesses."
     gaps = spreads * data.per_atom
@@ -26,10 +26,10 @@ def fit_warnings(data: TrainingData, predicted: np.ndarray, kept: np.ndarray) ->
     """Warn of outliers, and of ground states that differ between the data and `predicted` (per primitive cell)."""
     if not kept.all():
         misses = np.where(kept, 0.0, np.abs(predicted - data.targets) * data.per_atom)
-        yield f"Left out of the fit, since the other structures contradict their energies: {_worst(data, misses, 0.0)}."
+        yield f"Left out of the fit and its RMSE, as outliers that the other structures contradict: {_worst(data, misses, 0.0)}."
         data, predicted = data.rows(kept), predicted[kept]
     fractions = data.counts / data.counts.sum(axis=1, keepdims=True)
-    given, fitted = Hull(fractions, data.targets * data.per_atom), Hull(fractions, predicted * data.per_atom)
+    given, fitted = data.hull, Hull(fractions, predicted * data.per_atom)
     for stable, other, claim in (
         (fitted, given, "stable in the potential but above the hull of the data"),
         (given, fitted, "stable in the data but above the hull of the potential"),

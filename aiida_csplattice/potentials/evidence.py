@@ -2,7 +2,7 @@
 
 The model is ``targets = features @ parameters + noise``. Energy that is linear in the composition has a flat prior
 and is projected out. Every other parameter, and every component of the noise, has a variance whose logarithm is
-linear in a few hyperparameters. These have Gaussian priors of their own, which is what keeps small fits sane.
+linear in a few hyperparameters. These have priors of their own, which is what keeps small fits sane.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,8 @@ from scipy.linalg import lapack
 from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR
 
 _UNKNOWN_ENERGY = 3.0  # eV; the spread of an element's energy that the data do not fix at all
-_RANK_TOLERANCE = 1e-9
+_TAIL = 4.0  # degrees of freedom of the hyperparameters' Student priors: firm until the data clearly object
+SINGULAR = 1e-9  # the relative size of a singular value that is rounding
 _SETTLED = 0.02  # gain in log evidence below which the search for hyperparameters stops
 _MAX_STEPS = 60
 _LONGEST_STEP = 1.5  # in a log width
@@ -25,12 +26,14 @@ _NO_SLACK = 1e-13  # a structure this sure to be fitted exactly cannot be predic
 @dataclass(frozen=True, eq=False)
 class Prior:
     """The log standard deviation of the parameters is ``offsets + widths @ hyper``, and that of the noise's
-    components ``noise @ hyper``. Hyperparameter ``names[h]`` is normal with ``mean[h]`` and ``spread[h]``."""
+    components ``noise @ hyper``. Hyperparameter ``names[h]`` is Student-distributed with ``mean[h]`` and ``spread[h]``.
+    No parameter's standard deviation falls below `least`."""
 
     names: tuple[str, ...]
     mean: np.ndarray
     spread: np.ndarray
     offsets: np.ndarray
+    least: np.ndarray
     widths: np.ndarray
     noise: np.ndarray
 
@@ -53,13 +56,18 @@ class Regression:
         """The flat directions that the data fix, scaled to orthonormal columns of features, and those they leave."""
         columns = self.features @ self.flat
         _, values, axes = np.linalg.svd(columns, full_matrices=len(columns) < columns.shape[1])
-        rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
+        rank = np.count_nonzero(values > SINGULAR * values[0])
         return self.flat @ axes[:rank].T / values[:rank], self.flat @ axes[rank:].T
 
     @cached_property
     def flat_features(self) -> np.ndarray:
         """The features of the flat directions that the data fix."""
         return self.features @ self.flat_split[0]
+
+    @property
+    def needed(self) -> np.ndarray:
+        """A mask of the structures that alone fix a flat direction, and so cannot be left out."""
+        return np.sum(self.flat_features**2, axis=1) > 1 - SINGULAR
 
     @property
     def freedom(self) -> int:
@@ -72,7 +80,7 @@ class Solution:
 
     def __init__(self, regression: Regression, prior: Prior, hyper: np.ndarray) -> None:
         self.regression, self.prior, self.hyper = regression, prior, hyper
-        self.widths = np.exp(prior.offsets + prior.widths @ hyper)
+        self.widths = np.hypot(prior.least, np.exp(prior.offsets + prior.widths @ hyper))
         self.noise_variances = np.exp(2 * prior.noise @ hyper)
         self.noise = np.sqrt(NOISE_FLOOR**2 + regression.components @ self.noise_variances)
         scaled = regression.features * self.widths / self.noise[:, None]
@@ -80,7 +88,8 @@ class Solution:
         log_root = solve(scaled, regression.targets / self.noise, regression.flat_features / self.noise[:, None])
         misfit = self._residuals @ self._residuals + self._mean @ self._mean
         self.log_evidence = float(-misfit / 2 - log_root - np.log(self.noise).sum())
-        self.score = self.log_evidence - float(np.sum(((hyper - prior.mean) / prior.spread) ** 2)) / 2
+        self._surprise = 1 + ((hyper - prior.mean) / prior.spread) ** 2 / _TAIL
+        self.score = self.log_evidence - (_TAIL + 1) / 2 * float(np.log(self._surprise).sum())
 
     def _solve_by_parameters(self, scaled: np.ndarray, targets: np.ndarray, flat: np.ndarray) -> float:
         basis, triangle = np.linalg.qr(flat)
@@ -142,26 +151,27 @@ class Solution:
         factor = vectors * np.sqrt(np.maximum(values, 0))
         fixed, unknown = self.regression.flat_split
         factor -= fixed @ (self._flat_gain @ self.regression.features) @ factor
-        own = np.linalg.qr((self._flat_gain * self.noise).T, mode="r").T
+        own = np.linalg.qr((self._flat_gain * self.noise).T).R.T
         return np.column_stack([factor, fixed @ own, _UNKNOWN_ENERGY * unknown])
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each target's error and standard deviation when it is predicted from the others, or NaN."""
-        needed = np.sum(self.regression.flat_features**2, axis=1) > 1 - _RANK_TOLERANCE
-        slack = np.where(needed | (self._influence[1] < _NO_SLACK), np.nan, self._influence[1])
+        slack = np.where(self.regression.needed | (self._influence[1] < _NO_SLACK), np.nan, self._influence[1])
         return self._residuals * self.noise / slack, self.noise / np.sqrt(slack)
 
     @cached_property
     def slope_and_curvature(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of `score` by the hyperparameters, and its expected curvature (the Fisher information)."""
         prior, (gain, slack) = self.prior, self._influence
+        widths = prior.widths * (1 - (prior.least / self.widths) ** 2)[:, None]
         noise = (self.regression.components * self.noise_variances / self.noise[:, None] ** 2) @ prior.noise
-        slope = (self._mean**2 - np.diag(self._resolution)) @ prior.widths + (self._residuals**2 - slack) @ noise
-        cross = noise.T @ gain**2 @ prior.widths
+        slope = (self._mean**2 - np.diag(self._resolution)) @ widths + (self._residuals**2 - slack) @ noise
+        cross = noise.T @ gain**2 @ widths
         # The N x N block of the noise is lumped onto its diagonal, which is exact for the noise's overall scale.
         lumped = np.maximum(slack - np.sum(gain**2, axis=1), 0)
-        curvature = prior.widths.T @ self._resolution**2 @ prior.widths + cross + cross.T + (noise.T * lumped) @ noise
-        return slope - (self.hyper - prior.mean) / prior.spread**2, 2 * curvature + np.diag(prior.spread**-2.0)
+        curvature = widths.T @ self._resolution**2 @ widths + cross + cross.T + (noise.T * lumped) @ noise
+        pull = (_TAIL + 1) / (_TAIL * self._surprise * prior.spread**2)
+        return slope - pull * (self.hyper - prior.mean), 2 * curvature + np.diag(pull)
 
     def moved(self, step: np.ndarray) -> "Solution":
         """Return the solution with `step` added to the hyperparameters."""
@@ -181,14 +191,12 @@ def _inverse_root(gram: np.ndarray) -> tuple[np.ndarray, float]:
     return lapack.dtrtri(factor, lower=True)[0], float(np.log(np.diag(factor)).sum())
 
 
-def maximise(
-    regression: Regression, prior: Prior, start: Solution | None = None, *, steps: int = _MAX_STEPS
-) -> Solution:
+def maximise(regression: Regression, prior: Prior, start: Solution | None = None) -> Solution:
     """Return the solution at the likeliest hyperparameters, by Fisher scoring from those of `start`."""
     known = dict(zip(start.prior.names, start.hyper, strict=True)) if start else {}
     hyper = np.array([known.get(name, mean) for name, mean in zip(prior.names, prior.mean, strict=True)])
     best = Solution(regression, prior, hyper)
-    for _ in range(steps):
+    for _ in range(_MAX_STEPS):
         slope, curvature = best.slope_and_curvature
         step = np.linalg.solve(curvature, slope)
         if step @ slope / 2 < _SETTLED:

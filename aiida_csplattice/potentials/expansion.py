@@ -53,7 +53,7 @@ class ClusterExpansion(Potential):
     def _shifted(self, step: np.ndarray) -> "ClusterExpansion":
         return ClusterExpansion(self.space, self.parameters + step, quality=self.quality)
 
-    def _model_to_dict(self) -> dict[str, Any]:
+    def model_entries(self) -> dict[str, Any]:
         orbits = [
             {"sites": orbit.clusters[0].tolist(), "parameters_eV": self.parameters[columns].tolist()}
             for orbit, columns in self.space.blocks()

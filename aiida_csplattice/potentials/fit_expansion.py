@@ -1,97 +1,71 @@
-"""Fitting a cluster expansion."""
+"""The Bayesian fit of a cluster expansion."""
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
+from scipy.linalg import lstsq
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import shell_radii
 from aiida_csplattice.potentials.axes import Axes, principal_axes, rotation
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.potentials.evidence import Solution, maximise
+from aiida_csplattice.potentials.evidence import SINGULAR, Solution, maximise
 from aiida_csplattice.potentials.expansion import ClusterExpansion
 from aiida_csplattice.potentials.orbits import first_shell_orbits, point_orbits
 from aiida_csplattice.potentials.priors import expansion_prior
-from aiida_csplattice.potentials.ranges import choose_range, usual_range
+from aiida_csplattice.potentials.ranges import choose_range, exact_range, usual_range
 from aiida_csplattice.potentials.robust import averaged_uncertainty, set_outliers_aside
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.potentials.space import ClusterSpace
 from aiida_csplattice.potentials.training import TrainingData
-from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR, Uncertainty
+from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR
 
 # Structures, beyond one for each element, from which the data have a say in the site functions and in the range.
 _FREEDOM_FOR_AXES = 8
-_FREEDOM_FOR_RANGE = 20
+_FREEDOM_FOR_RANGE = 60
+_PROOFS = 3  # structures beyond the parameters that must fit too before data count as free of noise
+_HIDDEN_RANK = 1.5  # parameters per structure up to which small cells may tell so few apart that proofs remain
 _NEGLIGIBLE = 2 * NOISE_FLOOR  # eV per primitive cell; an orbit that surely adds less only slows the search
-_SINGULAR = 1e-9  # relative size of a singular value that is rounding
+
+Kind = TypeVar("Kind", bound=Potential, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
-    """A potential, the `errors` in eV per primitive cell of each structure when it is left out (NaN if it cannot
-    be), and the mask of the structures that were `kept` in the fit."""
+class Fitted(Generic[Kind]):
+    """A potential, and a mask of the structures that were `kept` in its fit. `errors` and `stds`, in eV per primitive
+    cell, are those of each kept structure when it is predicted from the others; NaN where that is not known."""
 
-    potential: Potential
+    potential: Kind
     errors: np.ndarray
+    stds: np.ndarray
     kept: np.ndarray
 
 
-def fit_bayesian(data: TrainingData, settings: FitSettings) -> Fitted:
+def fit_bayesian(data: TrainingData, settings: FitSettings) -> Fitted[ClusterExpansion]:
     """Fit with a prior, a noise and, unless the settings fix it, a range that are all chosen by the evidence."""
-    space = _first_space(data.lattice, settings)
-    solution, kept = set_outliers_aside(_solve(data, {}, space))
-    clean, freedom = data.rows(kept), solution.regression.freedom
-    axes = principal_axes(space, solution) if freedom >= _FREEDOM_FOR_AXES else {}
-    solve = partial(_solve, clean, axes)
-    solution = solve(space, solution)
-    if settings.cutoffs == "auto" and freedom >= _FREEDOM_FOR_RANGE:
-        space, solution = choose_range(data.lattice, solution, solve)
-        if (needed := _without_negligible(space, solution)).size < space.size:
-            space, solution = needed, solve(needed, solution)
-    turn = rotation(space, axes)
-    potential = _expansion(clean, space, turn @ solution.mean, averaged_uncertainty(solution, turn))
-    errors = data.targets - potential.linearise(data.orderings)[0]
-    errors[kept] = solution.left_out()[0]
-    return Fitted(potential, errors, kept)
-
-
-def fit_least_squares(data: TrainingData, settings: FitSettings) -> Fitted:
-    """Minimise the squared error per site and nothing else; of equal fits, take that with the weakest interactions.
-
-    The error bars are the Bayesian fit's for the same clusters, widened by the distance between the two fits.
-    """
-    space = _first_space(data.lattice, settings)
-    problem = data.regression(space.features(data.orderings), space.composition_parameters())
-    flat = problem.flat_features
-    left, values, right = np.linalg.svd(problem.features - flat @ (flat.T @ problem.features), full_matrices=False)
-    rank = np.count_nonzero(values > _SINGULAR * np.linalg.norm(problem.features))
-    left, inverse = left[:, :rank], right[:rank].T / values[:rank]
-    gain = inverse @ left.T
-    parameters = gain @ (problem.targets - flat @ (flat.T @ problem.targets))
-    parameters += problem.flat_split[0] @ (flat.T @ (problem.targets - problem.features @ parameters))
-
-    # A structure that alone fixes some interaction has no residual; left out, it is missed by all of that interaction.
-    slack = 1 - np.sum(left**2, axis=1) - np.sum(flat**2, axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        alone = gain.T @ (gain @ problem.targets) / np.sum(gain**2, axis=0)
-        errors = np.where(slack > _SINGULAR, (problem.targets - problem.features @ parameters) / slack, alone)
-    errors[np.sum(flat**2, axis=1) > 1 - _SINGULAR] = np.nan
-
-    distinct = data.merged()[0]
-    solution = _solve(distinct, {}, space)
-    bayesian = _expansion(distinct, space, solution.mean, averaged_uncertainty(solution))
-    potential = _expansion(data, space, parameters, None)
-    assert bayesian.uncertainty is not None
-    factor = np.column_stack([bayesian.uncertainty.factor, potential.parameters - bayesian.parameters])
-    uncertainty = Uncertainty.create(factor, bayesian.uncertainty.noise_variances)
-    return Fitted(replace(potential, uncertainty=uncertainty), errors, np.ones(len(data), dtype=bool))
-
-
-def _first_space(lattice: Lattice, settings: FitSettings) -> ClusterSpace:
+    space = first_space(data.lattice, settings)
+    first, kept = set_outliers_aside(solve(data, space), len(data.lattice.active))
+    clean = replace(data.rows(kept), predicted=data.zero + first.regression.features @ first.mean)
+    axes = principal_axes(space, first) if first.regression.freedom >= _FREEDOM_FOR_AXES else {}
     if settings.cutoffs == "auto":
-        return usual_range(lattice)[1]
+        space, solution = _solve_any_range(clean, first, axes, settings.largest_cluster)
+    else:
+        solution = solve(clean, space, first, axes=axes, exact=bool(_fits_exactly(clean, space)))
+    turn = rotation(space, axes)
+    uncertainty = averaged_uncertainty(solution, clean.hull, turn)
+    errors, stds = np.full((2, len(data)), np.nan)
+    errors[kept], stds[kept] = solution.left_out()
+    potential = ClusterExpansion(space, with_zero(clean, turn @ solution.mean), uncertainty=uncertainty)
+    return Fitted(potential, errors, stds, kept)
+
+
+def first_space(lattice: Lattice, settings: FitSettings) -> ClusterSpace:
+    """Return the clusters that the settings ask for, or those to start from."""
+    if settings.cutoffs == "auto":
+        return usual_range(lattice, settings.largest_cluster).space
     if settings.cutoffs == "first_shell":
         return ClusterSpace(lattice, point_orbits(lattice) + first_shell_orbits(lattice))
     space = ClusterSpace.from_cutoffs(lattice, settings.cutoffs)
@@ -103,25 +77,52 @@ def _first_space(lattice: Lattice, settings: FitSettings) -> ClusterSpace:
     return space
 
 
-def _solve(data: TrainingData, axes: Axes, space: ClusterSpace, start: Solution | None = None) -> Solution:
+def solve(
+    data: TrainingData,
+    space: ClusterSpace,
+    start: Solution | None = None,
+    *,
+    axes: Axes | None = None,
+    exact: bool = False,
+) -> Solution:
+    """Return the likeliest solution in one space, for the site functions `axes` if any are given."""
     features, flat = space.features(data.orderings), space.composition_parameters()
     if axes:
         turn = rotation(space, axes)
         features, flat = features @ turn, turn.T @ flat
-    return maximise(data.regression(features, flat), expansion_prior(space, by_axis=bool(axes)), start)
+    return maximise(data.regression(features, flat), expansion_prior(space, by_axis=bool(axes), exact=exact), start)
 
 
-def _without_negligible(space: ClusterSpace, solution: Solution) -> ClusterSpace:
+def with_zero(data: TrainingData, parameters: np.ndarray) -> np.ndarray:
+    """Return the parameters of a regression on `data` with its zero of energy added to their constant."""
+    return np.append(parameters[0] + data.zero, parameters[1:])
+
+
+def _solve_any_range(data: TrainingData, first: Solution, axes: Axes, largest: int) -> tuple[ClusterSpace, Solution]:
+    exact = exact_range(data.lattice, largest, partial(_fits_exactly, data))
+    start, solver = exact or usual_range(data.lattice, largest), partial(solve, data, axes=axes, exact=bool(exact))
+    solution = solver(start.space, first)
+    if first.regression.freedom < _FREEDOM_FOR_RANGE and not exact:
+        return start.space, solution
+    space, solution = choose_range(start, solution, solver, largest)
     squares = solution.mean**2 + np.diag(solution.covariance())
-    needed = [
+    needed = tuple(
         orbit
         for orbit, columns in space.blocks()
         if orbit.order == 1 or squares[columns].mean() * len(orbit.clusters) > _NEGLIGIBLE**2
-    ]
-    return ClusterSpace(space.lattice, tuple(needed))
+    )
+    if len(needed) == len(space.orbits):
+        return space, solution
+    space = ClusterSpace(data.lattice, needed)
+    return space, solver(space, solution)
 
 
-def _expansion(
-    data: TrainingData, space: ClusterSpace, parameters: np.ndarray, uncertainty: Uncertainty | None
-) -> ClusterExpansion:
-    return ClusterExpansion(space, np.append(parameters[0] + data.zero, parameters[1:]), uncertainty=uncertainty)
+def _fits_exactly(data: TrainingData, space: ClusterSpace) -> bool | None:
+    """Whether the space fits the data to rounding, or None if it has so many parameters that it would fit anything."""
+    if space.size > _HIDDEN_RANK * len(data):
+        return None
+    features, targets = space.features(data.orderings), data.targets - data.zero
+    parameters, _, rank, _ = lstsq(features, targets, cond=SINGULAR, lapack_driver="gelsy")
+    if len(data) - rank < _PROOFS:
+        return None
+    return bool(np.sum((features @ parameters - targets) ** 2) < NOISE_FLOOR**2 * (len(data) - rank))

@@ -17,6 +17,9 @@ MAX_CLUSTERS = 50_000  # of one order, per primitive cell; real expansions have 
 MAX_NEIGHBOURS = 2_000  # sites within a cutoff
 # In Å. A cutoff that is typed as a rounded distance still reaches that distance.
 CUTOFF_SLACK = 1e-4
+SAME_SHELL = 1.1  # ratio of distances
+_FEWEST_NEIGHBOURS = 3
+_RADII_PER_SHELL = 12  # at most, where low symmetry splits it
 
 
 class TooManyClusters(InputError):
@@ -131,11 +134,14 @@ def neighbourhood(lattice: Lattice, basis: int, shells: int = 1) -> np.ndarray:
     """Return site `basis` and the active sites of its first `shells` shells, nearest first.
 
     Distances within a tenth of a shell's first count as that shell, so that a real c/a does not split the twelve
-    neighbours of hcp, while the two shells of bcc stay apart.
+    neighbours of hcp, while the two shells of bcc stay apart. Where the nearest sites only form a chain, as the
+    octahedral holes of hcp do, the first shell takes in the next.
     """
-    radii, reach = shell_radii(lattice, 12 * shells, basis), 0.0
-    for _ in range(shells):
-        reach = 1.1 * radii[radii > reach].min(initial=radii[-1])
+    radii = shell_radii(lattice, _RADII_PER_SHELL * (shells + 1), basis)
+    reach, found = 0.0, 0
+    while found < shells:
+        reach = SAME_SHELL * radii[radii > reach].min(initial=radii[-1])
+        found += len(sites_within(lattice, basis, reach)) > _FEWEST_NEIGHBOURS
     return sites_within(lattice, basis, reach)
 
 
@@ -158,7 +164,7 @@ def _cliques(lattice: Lattice, basis: int, order: int, cutoff: float) -> Iterato
         if len(members) == order:
             yield sites[members]
             return
-        for site in np.flatnonzero(open_sites):
+        for site in np.flatnonzero(open_sites).tolist():
             yield from extend([*members, site], open_sites & later[site])
 
     return extend([0], later[0])

@@ -4,15 +4,15 @@ Every number here is the mean or the spread of a natural logarithm, and the data
 """
 
 from collections import defaultdict
-from math import comb, log
+from math import comb, exp, log
 
 import numpy as np
 
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.evidence import Prior
-from aiida_csplattice.potentials.orbits import Orbit
+from aiida_csplattice.potentials.orbits import SAME_SHELL, Orbit
 from aiida_csplattice.potentials.space import ClusterSpace
-from aiida_csplattice.potentials.uncertainty import sublattices
+from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR, sublattices
 
 # The name of a hyperparameter, up to any colon: its mean and spread.
 _BELIEFS = {
@@ -25,29 +25,41 @@ _BELIEFS = {
     "order": (0.0, 0.5),
     "orbit": (0.0, 0.5),
     "axis": (0.0, 0.5),  # a factor for each use of one site function
-    "noise": (log(0.2), 1.0),  # relative to the scale
-    "end-member noise": (log(0.2), 0.7),  # this and the rest are relative to the noise
+    "noise": (log(0.15), 0.5),  # relative to the scale
+    "end-member noise": (log(0.3), 0.8),  # this and the next two are relative to the noise
     "small-cell noise": (log(1.0), 0.7),
     "mixing noise": (0.0, 0.6),
-    "cores": (0.0, 0.5),
+    "height noise": (log(0.1), 0.5),  # relative to the height above the hull
+    "rounding": (log(NOISE_FLOOR / 5), 1.0),  # the noise of data that the potential fits exactly, in eV
 }
+# However weak the interactions that the data show, a bond that they never show may be this strong, in eV per site.
+_LEAST_BOND = 0.01
 _NO_WIDTH = -30.0  # the log width of the constant, which is a flat direction
 
-Row = dict[str, float]
+Row = dict[str, float]  # the weight of each hyperparameter in one log width
 
 
-def expansion_prior(space: ClusterSpace, *, by_axis: bool = False) -> Prior:
-    """Return the prior of a cluster expansion. With `by_axis`, each site function has a strength of its own."""
+def expansion_prior(space: ClusterSpace, *, by_axis: bool = False, exact: bool = False) -> Prior:
+    """Return the prior of a cluster expansion.
+
+    With `by_axis`, each site function has a strength of its own. With `exact`, the only noise is rounding.
+    """
     lattice = space.lattice
     nearest = min((orbit.edges.min() for orbit in space.orbits if orbit.order > 1), default=1.0)
-    offsets, rows = [_NO_WIDTH], [Row()]
+    offsets, least, rows = [_NO_WIDTH], [0.0], [Row()]
     for orbit in space.orbits:
         # Equal widths are to mean equal energies per site, whatever the multiplicity and the number of species.
         offset = sum(log(2 / species) for species in orbit.shape) - log(len(orbit.clusters) / len(lattice.active))
         offsets += [offset / 2] * orbit.size
+        touching = orbit.order == 2 and orbit.diameter < SAME_SHELL * nearest
+        least += [_LEAST_BOND * len(lattice.active) * exp(offset / 2) * touching] * orbit.size
         row = _orbit_row(orbit, nearest)
         rows += [row | _axis_row(lattice, orbit, functions) if by_axis else row for functions in orbit.functions]
-    return assemble(lattice, offsets, rows)
+    noise = _noise_rows(lattice, exact)
+    names = tuple(dict.fromkeys(name for row in [Row(scale=1), *noise, *rows] for name, value in row.items() if value))
+    mean, spread = np.array([_BELIEFS[name.split(":")[0]] for name in names]).T
+    mean[0] += log(len(lattice.active))  # from per site to per primitive cell
+    return Prior(names, mean, spread, np.array(offsets), np.array(least), _matrix(rows, names), _matrix(noise, names))
 
 
 def _orbit_row(orbit: Orbit, nearest: float) -> Row:
@@ -69,16 +81,13 @@ def _axis_row(lattice: Lattice, orbit: Orbit, functions: np.ndarray) -> Row:
     return row
 
 
-def assemble(lattice: Lattice, offsets: list[float], rows: list[Row]) -> Prior:
-    """Return the prior whose parameter p has the log width ``offsets[p]`` plus the hyperparameters in ``rows[p]``."""
+def _noise_rows(lattice: Lattice, exact: bool) -> list[Row]:
+    """One row for each of `uncertainty.noise_components`."""
     pairs = sum(comb(len(species), 2) for species in sublattices(lattice))
-    common: Row = {"scale": 1, "noise": 1}
+    common: Row = {"rounding": 1} if exact else {"scale": 1, "noise": 1}
+    height: Row = {"rounding" if exact else "height noise": 1}
     mixings = [common | {f"mixing noise:{pair}": pairs > 1} for pair in range(pairs)]
-    noise = [common | {"end-member noise": 1}, *mixings, *[row | {"small-cell noise": 1} for row in mixings]]
-    names = tuple(dict.fromkeys(name for row in [*noise, *rows] for name, value in row.items() if value))
-    mean, spread = np.array([_BELIEFS[name.split(":")[0]] for name in names]).T
-    mean[names.index("scale")] += log(len(lattice.active))
-    return Prior(names, mean, spread, np.array(offsets), _matrix(rows, names), _matrix(noise, names))
+    return [common | {"end-member noise": 1}, height, *mixings, *[row | {"small-cell noise": 1} for row in mixings]]
 
 
 def _matrix(rows: list[Row], names: tuple[str, ...]) -> np.ndarray:

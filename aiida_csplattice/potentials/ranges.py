@@ -1,6 +1,7 @@
-"""The ladder of ranges from which a fit chooses, and the walk along it."""
+"""The ladders of ranges from which a fit chooses, and the walk along them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -11,82 +12,118 @@ from aiida_csplattice.potentials.evidence import Solution
 from aiida_csplattice.potentials.orbits import TooManyClusters
 from aiida_csplattice.potentials.space import ClusterSpace
 
-# For pairs, triplets and quadruplets: how many neighbours each rung's cutoff reaches at least. Counting neighbours
-# rather than ångströms suits close-packed metals, interstitial sublattices and slabs alike.
-_NEIGHBOURS = ((1, 18, 54, 130), (0, 12, 18, 26, 50), (0, 12, 18))
-_USUAL = (3, 3, 0)
+# A reach says, for pairs, triplets and so on, how many neighbours of a site the cutoff takes in at least. Counting
+# neighbours rather than ångströms suits close-packed metals, interstitial sublattices and slabs alike.
+Reach = tuple[int, ...]
+
+_RUNGS = ((1, 18, 54, 130), (0, 12, 18, 26, 50))  # of pairs and of triplets
+_COMPACT = ((12,), (18,))  # of quadruplets
+_FURTHER = ((18, 18), (50, 18))  # of quadruplets and quintuplets
+# The first that is not too large for the lattice holds until data speak against it.
+_USUAL = ((130, 26), (54, 26), (130, 18), (54, 18), (54, 12), (18, 12), (54, 0), (18, 0), (1, 0))
+_EXACT = ((130, 50, 18), (130, 50), (130, 26, 12), *_USUAL[:2], (130, 12), *_USUAL[3:], (130, 0))
 _FARTHEST = 4.0  # nearest-neighbour distances; chains and thin layers run out of neighbours before
 _MAX_SIZE = 1_500  # parameters
 _MAX_CLUSTERS = 2_000  # per active site: a search slows down in proportion
-# The log evidence that a change of range must gain. Quadruplets need far more: they slow the exhaustive search.
-_CLEAR_GAIN = 2.0
-_QUADRUPLET_GAIN = 6.0
-_QUADRUPLET_GAIN_PER_STRUCTURE = 0.05  # a twentieth off the error
+_CLEAR_GAIN = 2.0  # in log evidence, for any change of range
+# Clusters beyond triplets slow the exhaustive search, which matters from three species on. There they must gain this
+# much more, and take about a twentieth off the error.
+_PRICE = 4.0
+_PRICE_PER_STRUCTURE = 0.05
 
-Rungs = tuple[int, ...]
+Solver = Callable[[ClusterSpace, Solution], Solution]
+
+
+@dataclass(frozen=True, eq=False)
+class Range:
+    """A `reach`, and the `space` of clusters that it gives on a lattice."""
+
+    reach: Reach
+    space: ClusterSpace
 
 
 @lru_cache(maxsize=16)
-def _ladders(lattice: Lattice) -> tuple[tuple[float, ...], ...]:
-    """Return the cutoff in Å of each rung of `_NEIGHBOURS`."""
-    reach = _FARTHEST * max(shell_radii(lattice, 1, basis)[0] for basis in lattice.active)
+def _distances(lattice: Lattice) -> np.ndarray:
+    """Return 0 and then, ascending, the distances from each active site to the others."""
+    radius = _FARTHEST * max(shell_radii(lattice, 1, basis)[0] for basis in lattice.active)
     vectors = [
-        cartesian(lattice, sites_within(lattice, basis, reach)[1:]) - lattice.positions[basis] @ lattice.cell
+        cartesian(lattice, sites_within(lattice, basis, radius)[1:]) - lattice.positions[basis] @ lattice.cell
         for basis in lattice.active
     ]
-    distances = np.append(0.0, np.sort(np.linalg.norm(np.concatenate(vectors), axis=1)))
-    return tuple(
-        tuple(float(distances[min(count * len(lattice.active), len(distances) - 1)]) for count in counts)
-        for counts in _NEIGHBOURS
-    )
+    return np.append(0.0, np.sort(np.linalg.norm(np.concatenate(vectors), axis=1)))
 
 
 @lru_cache(maxsize=128)
-def _space(lattice: Lattice, rungs: Rungs) -> ClusterSpace | None:
-    """Return the space on the given rung of each ladder, or None if it is too large to be chosen unasked."""
+def _range(lattice: Lattice, reach: Reach) -> Range | None:
+    """Return the range, or None if it is too large to be chosen unasked."""
+    cutoffs = _distances(lattice).take(np.multiply(reach, len(lattice.active)), mode="clip")
     try:
-        space = ClusterSpace.from_cutoffs(
-            lattice, [ladder[n] for ladder, n in zip(_ladders(lattice), rungs, strict=True)]
-        )
+        space = ClusterSpace.from_cutoffs(lattice, cutoffs.tolist())
     except TooManyClusters:
         return None
     clusters = sum(len(orbit.clusters) for orbit in space.orbits) / len(lattice.active)
-    return space if space.size <= _MAX_SIZE and clusters <= _MAX_CLUSTERS else None
+    return Range(reach, space) if space.size <= _MAX_SIZE and clusters <= _MAX_CLUSTERS else None
 
 
-def usual_range(lattice: Lattice) -> tuple[Rungs, ClusterSpace]:
-    """Return the range that holds until data speak against it: shorter for many species or little symmetry."""
-    for rungs in (_USUAL, (2, 3, 0), (3, 2, 0), (2, 2, 0), (2, 1, 0), (1, 1, 0), (2, 0, 0), (1, 0, 0)):
-        if space := _space(lattice, rungs):
-            return rungs, space
-    return (0, 0, 0), ClusterSpace.from_cutoffs(lattice, [_ladders(lattice)[0][0]])
+def usual_range(lattice: Lattice, largest: int) -> Range:
+    """Return the range to start from, with clusters of up to `largest` sites."""
+    for reach in _USUAL:
+        if found := _range(lattice, reach[: largest - 1]):
+            return found
+    return Range((1,), ClusterSpace.from_cutoffs(lattice, [float(_distances(lattice)[1])]))
 
 
-def choose_range(
-    lattice: Lattice, solution: Solution, solve: Callable[[ClusterSpace, Solution], Solution]
-) -> tuple[ClusterSpace, Solution]:
-    """Walk from the usual range, which gave `solution`, along each ladder for as long as the evidence clearly grows."""
-    rungs, space = usual_range(lattice)
-    price = _QUADRUPLET_GAIN + _QUADRUPLET_GAIN_PER_STRUCTURE * len(solution.noise)
-    tried = {space.cutoffs}
-    for order in (1, 0, 2):
-        for direction in (-1, 1):
-            for moved, other in _along(lattice, rungs, order, direction):
-                if other.cutoffs in tried:
-                    continue
-                tried.add(other.cutoffs)
-                trial = solve(other, solution)
-                if trial.score < solution.score + (price if order == 2 else _CLEAR_GAIN):
-                    # Quadruplets of the first rung may be too few to show what those of the second would.
-                    if order == 2 and trial.score > solution.score + _CLEAR_GAIN:
-                        continue
+def exact_range(lattice: Lattice, largest: int, fits: Callable[[ClusterSpace], bool | None]) -> Range | None:
+    """Return the widest range that `fits` the data exactly, if there is one. None from `fits` means: cannot tell."""
+    failed: list[Reach] = []
+    for reach in (reach[: largest - 1] for reach in _EXACT):
+        within = (len(wide) >= len(reach) and min(np.subtract(wide[: len(reach)], reach)) >= 0 for wide in failed)
+        if not any(within) and (trial := _range(lattice, reach)):
+            verdict = fits(trial.space)
+            if verdict:
+                return trial
+            if verdict is not None:
+                failed.append(reach)
+    return None
+
+
+def choose_range(start: Range, solution: Solution, solve: Solver, largest: int) -> tuple[ClusterSpace, Solution]:
+    """Walk from `start`, which gave `solution`, along each ladder for as long as the evidence clearly grows."""
+    walk = _Walk(start, solution, solve, largest)
+    if len(start.reach) > 2:
+        walk.take_best([start.reach[:2]], 0.0)
+    for order in (1, 0) if len(start.reach) > 1 else (0,):
+        rungs, here = _RUNGS[order], _RUNGS[order].index(walk.range.reach[order])
+        for ladder in (rungs[:here][::-1], rungs[here + 1 :]):
+            for rung in ladder:
+                reach = walk.range.reach
+                if not walk.take_best([(*reach[:order], rung, *reach[order + 1 :])], _CLEAR_GAIN):
                     break
-                rungs, space, solution = moved, other, trial
-    return space, solution
+    binary = all(len(site) <= 2 for site in start.space.lattice.allowed)
+    price = 0.0 if binary else _PRICE + _PRICE_PER_STRUCTURE * len(solution.noise)
+    small = walk.range.reach[:2]
+    if len(small) == 2 and walk.take_best([small + more for more in _COMPACT], _CLEAR_GAIN + price):
+        walk.take_best([small + more for more in _FURTHER], price)
+    return walk.range.space, walk.solution
 
 
-def _along(lattice: Lattice, rungs: Rungs, order: int, direction: int) -> Iterator[tuple[Rungs, ClusterSpace]]:
-    for rung in range(rungs[order] + direction, -1 if direction < 0 else len(_NEIGHBOURS[order]), direction):
-        moved = (*rungs[:order], rung, *rungs[order + 1 :])
-        if space := _space(lattice, moved):
-            yield moved, space
+@dataclass
+class _Walk:
+    range: Range
+    solution: Solution
+    solve: Solver
+    largest: int
+
+    def take_best(self, reaches: list[Reach], margin: float) -> bool:
+        """Move to the best of `reaches` if it gains `margin`. Say whether to go on, as past a rung that adds nothing."""
+        lattice, cutoffs = self.range.space.lattice, self.range.space.cutoffs
+        ranges = [found for reach in reaches if (found := _range(lattice, reach[: self.largest - 1]))]
+        distinct = {found.space.cutoffs: found for found in ranges if found.space.cutoffs != cutoffs}
+        if not distinct:
+            return bool(ranges)
+        trials = [(found, self.solve(found.space, self.solution)) for found in distinct.values()]
+        best = max(trials, key=lambda trial: trial[1].score)
+        if best[1].score < self.solution.score + margin:
+            return False
+        self.range, self.solution = best
+        return True

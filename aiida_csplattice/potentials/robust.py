@@ -2,21 +2,27 @@
 
 import numpy as np
 
+from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.potentials.evidence import Regression, Solution, maximise
 from aiida_csplattice.potentials.uncertainty import Uncertainty
 
-# Real residuals have long tails: the furthest of a thousand relaxed cells lies some seven deviations out.
-_SUSPECT = 5.0
-_OUTLIER = 10.0
+_SUSPECT = 5.0  # times the typical error
+# Real residuals have long tails, and those far out are often ground states. So an outlier must be `_OUTLIER` standard
+# deviations out and gross as well, or else `_ABSURD` ones.
+_OUTLIER = 8.0
+_GROSS = 0.05  # eV per site that has a choice of species
+_ABSURD = 100.0
 _MIN_OUTLIER = 1e-3  # eV per primitive cell; in noise-free data, smaller errors are rounding
 _MIN_FREEDOM = 8  # with fewer structures an outlier cannot be told from chemistry
 _MAX_SHARE = 0.1  # more than this are no outliers, but a potential that does not fit
+_NEAR_WORST = 0.7  # suspects this close to the worst go in the same round
 _MAD_TO_STD = 1.4826
 _DRAWS = 12
+_DRAW_WIDTH = 0.7  # the curvature overstates how far a log width can rise, since the evidence falls faster above
 _WORK_FOR_DRAWS = 2e9  # multiplications; larger fits have data enough to fix their prior
 
 
-def set_outliers_aside(solution: Solution) -> tuple[Solution, np.ndarray]:
+def set_outliers_aside(solution: Solution, active_sites: int) -> tuple[Solution, np.ndarray]:
     """Return the fit without the structures that the others contradict grossly, and a mask of those that it keeps.
 
     An outlier makes its neighbours look bad too, so suspects go in rounds, and return if the clean fit predicts them.
@@ -24,28 +30,31 @@ def set_outliers_aside(solution: Solution) -> tuple[Solution, np.ndarray]:
     everything, first = solution.regression, solution
     keep = np.ones(len(everything.targets), dtype=bool)
     allowance = max(1, int(_MAX_SHARE * len(keep)))
-    while everything.freedom >= _MIN_FREEDOM and (suspects := _suspects(solution)[:allowance]).size:
+    gross = _GROSS * active_sites
+    while everything.freedom >= _MIN_FREEDOM and (suspects := _suspects(solution, gross)[:allowance]).size:
         keep[np.flatnonzero(keep)[suspects]] = False
         allowance -= len(suspects)
         solution = maximise(everything.rows(keep), solution.prior, solution)
     if keep.all():
         return first, keep
     errors, stds = _predict(solution, everything.rows(~keep))
-    returning = np.abs(errors) < np.maximum(_OUTLIER * stds, _MIN_OUTLIER)
+    returning = np.abs(errors) < np.maximum(np.clip(gross, _OUTLIER * stds, _ABSURD * stds), _MIN_OUTLIER)
     keep[np.flatnonzero(~keep)[returning]] = True
     if keep.all():
         return first, keep
     return (maximise(everything.rows(keep), solution.prior, solution) if returning.any() else solution), keep
 
 
-def _suspects(solution: Solution) -> np.ndarray:
+def _suspects(solution: Solution, gross: float) -> np.ndarray:
     """Return the structures that the others predict far worse than is typical, the worst first."""
     errors, stds = solution.left_out()
     scores = np.abs(errors / stds)
     if np.isnan(scores).all():
         return np.zeros(0, dtype=int)
-    threshold = max(_SUSPECT * _MAD_TO_STD * np.nanmedian(scores), np.nanmax(scores) * 0.7)
-    suspects = np.flatnonzero((scores > threshold) & (np.abs(errors) > _MIN_OUTLIER))
+    typical = _MAD_TO_STD * np.nanmedian(scores)
+    worst = scores > max(_SUSPECT * typical, np.nanmax(scores) * _NEAR_WORST)
+    large = np.abs(errors) > np.maximum(np.minimum(gross, 2 * _SUSPECT * typical * stds), _MIN_OUTLIER)
+    suspects = np.flatnonzero(worst & large)
     return suspects[np.argsort(-scores[suspects])]
 
 
@@ -55,7 +64,7 @@ def _predict(solution: Solution, other: Regression) -> tuple[np.ndarray, np.ndar
     return other.targets - other.features @ solution.mean, np.sqrt(variances)
 
 
-def averaged_uncertainty(solution: Solution, transform: np.ndarray | None = None) -> Uncertainty:
+def averaged_uncertainty(solution: Solution, hull: Hull, transform: np.ndarray | None = None) -> Uncertainty:
     """Return the spread about the solution's mean, averaged over the hyperparameters that the data allow.
 
     With few structures the strength of the interactions is itself a guess, and the likeliest one alone would be too
@@ -65,13 +74,10 @@ def averaged_uncertainty(solution: Solution, transform: np.ndarray | None = None
     others = [solution]
     if 2 * _DRAWS * min(count, size) * size * max(count, size) < _WORK_FOR_DRAWS:
         root = np.linalg.cholesky(np.linalg.inv(solution.slope_and_curvature[1]))
-        steps = np.random.default_rng(0).standard_normal((_DRAWS, len(root))) @ root.T * TEMPER
+        steps = np.random.default_rng(0).standard_normal((_DRAWS, len(root))) @ root.T * _DRAW_WIDTH
         others = [solution.moved(sign * step) for step in steps for sign in (1, -1)]
     deviations = np.array([solution.deviation(other) for other in others])
     covariance = (sum(other.covariance() for other in others) + deviations.T @ deviations) / len(others)
     variances = np.mean([np.sqrt(other.noise_variances) for other in others], axis=0) ** 2
     factor = solution.factor(covariance)
-    return Uncertainty.create(factor if transform is None else transform @ factor, variances)
-
-
-TEMPER = 0.7
+    return Uncertainty.create(factor if transform is None else transform @ factor, variances, hull)

@@ -1,8 +1,8 @@
 """The settings of a fit."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from aiida_csplattice.model import Model
 
@@ -18,6 +18,7 @@ class FitSettings(Model):
     model: Literal["auto", "ce", "lrp", "by_elements"] = "auto"
     # The longest edge in Å of pairs, triplets and so on. Giving them asks for a cluster expansion.
     cutoffs: tuple[float, ...] | Literal["auto", "first_shell"] = "auto"
+    largest_cluster: Annotated[int, Field(ge=2, le=5)] = 5  # sites, where the cutoffs are "auto"
     solver: Literal["bayesian", "least_squares"] = "bayesian"  # of the cluster expansion
     rank: Annotated[int, Field(ge=1, le=MAX_RANK)] = 3  # of the low-rank potential
     shells: Annotated[int, Field(ge=1, le=MAX_SHELLS)] = 1  # of the low-rank potential's neighbourhood
@@ -38,3 +39,9 @@ class FitSettings(Model):
         if len(cutoffs) >= MAX_ORDER:
             raise ValueError(f"Clusters have at most {MAX_ORDER} sites, so give at most {MAX_ORDER - 1} cutoffs.")
         return cutoffs
+
+    @model_validator(mode="after")
+    def _check_cutoffs_apply(self) -> Self:
+        if self.model == "lrp" and isinstance(self.cutoffs, tuple):
+            raise ValueError("Cutoffs belong to the cluster expansion. The low-rank potential's range is `shells`.")
+        return self

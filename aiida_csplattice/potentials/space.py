@@ -84,7 +84,7 @@ class ClusterSpace:
         lattice = self.lattice
         holds = lattice.element_index[..., None] == np.arange(len(lattice.elements))
         parameters = np.zeros((self.size, 1 + len(lattice.elements)))
-        parameters[0] = [1.0, *sum(holds[basis].sum(axis=0) / len(site) for basis, site in enumerate(lattice.allowed))]
+        parameters[0] = [1.0, *np.einsum("ble,b->e", holds, [1 / len(site) for site in lattice.allowed])]
         for orbit, columns in self.blocks():
             if orbit.order == 1:
                 species = orbit.shape[0]

@@ -1,6 +1,6 @@
 """Reading a potential back from plain JSON values."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +8,14 @@ from aiida_csplattice.errors import InputError, check_format_version
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import FitQuality, Potential
 from aiida_csplattice.potentials.expansion import ClusterExpansion
+from aiida_csplattice.potentials.low_rank import LowRankPotential
 from aiida_csplattice.potentials.uncertainty import Uncertainty
-from aiida_csplattice.potentials.values import checked_numbers
+from aiida_csplattice.potentials.values import checked_number
 
-_KINDS = {"ce": ClusterExpansion.from_stored}
+_KINDS: dict[str, Callable[[Lattice, Mapping[str, Any]], Potential]] = {
+    ClusterExpansion.kind: ClusterExpansion.from_stored,
+    LowRankPotential.kind: LowRankPotential.from_stored,
+}
 
 
 def potential_from_dict(stored: Mapping[str, Any]) -> Potential:
@@ -33,7 +37,7 @@ def _rebuild(stored: Mapping[str, Any]) -> Potential:
     if stored["kind"] not in _KINDS:
         raise InputError(f"This release knows no potential of kind {stored['kind']!r:.40}. Upgrade aiida-csplattice.")
     lattice = Lattice.from_dict(stored["lattice"])
-    potential: Potential = _KINDS[stored["kind"]](lattice, stored)
+    potential = _KINDS[stored["kind"]](lattice, stored)
     if stored["uncertainty"] is not None:
         size = potential.linearise([])[1].shape[1]
         potential = replace(potential, uncertainty=Uncertainty.from_dict(stored["uncertainty"], lattice, size))
@@ -41,9 +45,6 @@ def _rebuild(stored: Mapping[str, Any]) -> Potential:
 
 
 def _quality(stored: Mapping[str, Any]) -> FitQuality:
-    def number(name: str) -> float:
-        return float(checked_numbers([stored[name]], (1,), name)[0])
-
-    cv_rmse = None if stored["cv_rmse_eV"] is None else number("cv_rmse_eV")
-    warnings = tuple(map(str, stored["warnings"]))
-    return FitQuality(int(number("n_structures")), number("train_rmse_eV"), cv_rmse, warnings)
+    cv_rmse = None if stored["cv_rmse_eV"] is None else checked_number(stored, "cv_rmse_eV")
+    count, train_rmse = int(checked_number(stored, "n_structures")), checked_number(stored, "train_rmse_eV")
+    return FitQuality(count, train_rmse, cv_rmse, tuple(map(str, stored["warnings"])))

@@ -10,20 +10,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.canonical import canonical_many
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.evidence import Regression
-from aiida_csplattice.potentials.uncertainty import noise_components
+from aiida_csplattice.potentials.uncertainty import heights_above, noise_components
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """Orderings and their `targets`, the energies in eV per primitive cell."""
+    """Orderings and their `targets`, the energies in eV per primitive cell.
+
+    `predicted` are those of a first fit. The noise grows with their height above the hull, which the targets'
+    own heights would overstate for just those structures whose noise is positive.
+    """
 
     lattice: Lattice
     orderings: list[Ordering]
     targets: np.ndarray
+    predicted: np.ndarray | None = None
 
     @classmethod
     def create(cls, lattice: Lattice, orderings: Sequence[Ordering], energies: ArrayLike) -> Self:
@@ -60,7 +66,15 @@ class TrainingData:
 
     @cached_property
     def _components(self) -> np.ndarray:
-        return noise_components(self.lattice, self.orderings)
+        if self.predicted is None:
+            return noise_components(self.lattice, self.orderings, np.zeros(len(self)))
+        heights = heights_above(self.hull, self.lattice, self.orderings, self.predicted)
+        return noise_components(self.lattice, self.orderings, heights)
+
+    @cached_property
+    def hull(self) -> Hull:
+        """The hull of the targets."""
+        return Hull.from_cells(self.counts, self.targets * [ordering.ncells for ordering in self.orderings])
 
     def regression(self, features: np.ndarray, flat: np.ndarray) -> Regression:
         """Return the regression of the targets, less `zero`, on `features`."""

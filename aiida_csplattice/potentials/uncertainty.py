@@ -7,9 +7,12 @@ from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import qr
 
-from aiida_csplattice.lattice.ordering import Ordering
+from aiida_csplattice.hull.lower import Hull
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.potentials.values import checked_numbers
 
 # In eV per primitive cell. Far below what DFT resolves, and high enough to keep the fit well conditioned.
 NOISE_FLOOR = 5e-6
@@ -20,11 +23,21 @@ def sublattices(lattice: Lattice) -> list[tuple[str, ...]]:
     return list(dict.fromkeys(lattice.allowed[basis] for basis in lattice.active))
 
 
-def noise_components(lattice: Lattice, orderings: Sequence[Ordering]) -> np.ndarray:
-    """Return the columns whose weighted sum is the variance of the noise: 1, the mixings, and the mixings / ncells.
+def heights_above(hull: Hull, lattice: Lattice, orderings: Sequence[Ordering], energies: np.ndarray) -> np.ndarray:
+    """Return how far `energies` per primitive cell are above `hull`, in the same unit; 0 where it does not reach."""
+    counts = element_counts(lattice, orderings)
+    distinct, index = np.unique(counts, axis=0, return_inverse=True)
+    atoms = np.maximum(distinct.sum(axis=1), 1)
+    floor = (hull.energy_at(distinct / atoms[:, None]) * atoms)[index] / [ordering.ncells for ordering in orderings]
+    return np.nan_to_num(energies - floor)
+
+
+def noise_components(lattice: Lattice, orderings: Sequence[Ordering], heights: np.ndarray) -> np.ndarray:
+    """Return the columns whose weighted sum is the noise's variance: 1, `heights`², the mixings, and those / ncells.
 
     A mixing is ``4 x_a x_b`` for two species of one sublattice. What a potential leaves out vanishes with the mixing,
-    depends on which species mix, and partly averages out over a large cell.
+    depends on which species mix, and partly averages out over a large cell. It also grows with the height above the
+    hull, because strained cells relax furthest.
     """
     ncells = np.array([ordering.ncells for ordering in orderings], dtype=np.int64)
     labels = np.frombuffer(b"".join(o.labels for o in orderings), dtype=np.uint8).reshape(-1, lattice.nsites)
@@ -35,31 +48,40 @@ def noise_components(lattice: Lattice, orderings: Sequence[Ordering]) -> np.ndar
         counts = np.bincount((owner * size + labels[:, members]).ravel(), minlength=len(orderings) * size)
         shares = counts.reshape(-1, size) / (ncells[:, None] * sum(members))
         mixings += [4 * shares[:, a] * shares[:, b] for a, b in combinations(range(size), 2)]
-    return np.column_stack([np.ones(len(orderings)), *mixings, *[mixing / ncells for mixing in mixings]])
+    return np.column_stack([np.ones(len(orderings)), heights**2, *mixings, *[mixing / ncells for mixing in mixings]])
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The parameters' covariance is ``factor @ factor.T``; `noise_variances` (eV²) weigh the `noise_components`."""
+    """The parameters' covariance is ``factor @ factor.T``. `noise_weights` weigh the `noise_components`, whose heights
+    count from `hull`, that of the training data."""
 
     factor: np.ndarray
-    noise_variances: np.ndarray
+    noise_weights: np.ndarray
+    hull: Hull
 
     @classmethod
-    def create(cls, factor: np.ndarray, noise_variances: np.ndarray) -> Self:
-        """Bring any factor to the lower-triangular, single-precision form that is stored, so storing loses nothing."""
+    def create(cls, factor: np.ndarray, noise_weights: np.ndarray, hull: Hull) -> Self:
+        """Take the stored form at once, so that storing loses nothing: a triangular factor in single precision."""
         triangle = np.zeros((len(factor), len(factor)))
-        triangle[:, : factor.shape[1]] = np.linalg.qr(factor.T, mode="r").T
-        return cls(triangle.astype(np.float32).astype(float), noise_variances)
+        triangle[:, : factor.shape[1]] = qr(factor.T, mode="r")[0][: len(factor)].T
+        vertices = Hull(hull.compositions[hull.vertices], hull.energies[hull.vertices])
+        return cls(triangle.astype(np.float32).astype(float), noise_weights, vertices)
 
-    def noise(self, lattice: Lattice, orderings: Sequence[Ordering]) -> np.ndarray:
-        """Return the standard deviation of the noise in eV per primitive cell."""
-        return np.sqrt(NOISE_FLOOR**2 + noise_components(lattice, orderings) @ self.noise_variances)
+    def noise(self, lattice: Lattice, orderings: Sequence[Ordering], energies: np.ndarray) -> np.ndarray:
+        """Return the standard deviation of the noise of predicted `energies`, both in eV per primitive cell."""
+        heights = heights_above(self.hull, lattice, orderings, energies)
+        return np.sqrt(NOISE_FLOOR**2 + noise_components(lattice, orderings, heights) @ self.noise_weights)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON values. The factor, which may have millions of entries, is packed as text."""
         packed = self.factor[np.tri(len(self.factor), dtype=bool)].astype("<f4").tobytes()
-        return {"noise_variances_eV2": self.noise_variances.tolist(), "factor_base64": b64encode(packed).decode()}
+        return {
+            "noise_weights": self.noise_weights.tolist(),
+            "hull_compositions": self.hull.compositions.tolist(),
+            "hull_energies_eV": self.hull.energies.tolist(),
+            "factor_base64": b64encode(packed).decode(),
+        }
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], lattice: Lattice, size: int) -> Self:
@@ -67,10 +89,13 @@ class Uncertainty:
         values = np.frombuffer(b64decode(stored["factor_base64"], validate=True), dtype="<f4")
         if len(values) != size * (size + 1) // 2 or not np.isfinite(values).all():
             raise ValueError(f"its uncertainty does not belong to its {size} parameters")
-        variances = np.array(stored["noise_variances_eV2"], dtype=float)
-        in_range = np.isfinite(variances) & (variances >= 0)
-        if variances.shape != noise_components(lattice, []).shape[1:] or not in_range.all():
-            raise ValueError("its noise variances do not belong to its lattice")
         factor = np.zeros((size, size))
         factor[np.tri(size, dtype=bool)] = values
-        return cls(factor, variances)
+        components = noise_components(lattice, [], np.zeros(0)).shape[1]
+        weights = checked_numbers(stored["noise_weights"], (components,), "noise_weights")
+        count = len(stored["hull_energies_eV"])
+        energies = checked_numbers(stored["hull_energies_eV"], (count,), "hull_energies_eV")
+        compositions = checked_numbers(stored["hull_compositions"], (count, len(lattice.elements)), "hull_compositions")
+        if (weights < 0).any() or (compositions < 0).any() or not np.allclose(compositions.sum(axis=1), 1):
+            raise ValueError("noise_weights cannot be negative, and hull_compositions must be atom fractions")
+        return cls(factor, weights, Hull(compositions, energies))

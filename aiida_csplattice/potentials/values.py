@@ -1,5 +1,6 @@
 """Checks on stored values, which kernels would otherwise take on trust."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,11 @@ def checked_numbers(values: Any, shape: tuple[int, ...], name: str) -> np.ndarra
     if numbers.shape != shape or numbers.dtype.kind not in "if" or not (np.abs(numbers) < _MAX_VALUE).all():
         raise ValueError(f"{name} must be {' x '.join(map(str, shape))} finite numbers")
     return numbers.astype(float)
+
+
+def checked_number(stored: Mapping[str, Any], name: str) -> float:
+    """Return entry `name` as a finite float, or raise `ValueError`."""
+    return float(checked_numbers([stored[name]], (1,), name)[0])
 
 
 def checked_sites(lattice: Lattice, values: Any, most: int) -> np.ndarray:

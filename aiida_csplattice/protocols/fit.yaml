@@ -7,6 +7,7 @@ paper:
   shells: 1
 fast:
   model: ce
+  largest_cluster: 3
 balanced:
   model: auto
 stringent:
