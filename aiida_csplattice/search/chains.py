@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_csplattice.jit import kernel
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import Hnf, site_indices
 from aiida_csplattice.potentials.terms import Cluster, Train
+from aiida_csplattice.search.compiling import inlined
 
 WHOLE_TABLE = 1 << 21  # entries; nine sites of five species, or thirteen of three, in 16 MB
 SEGMENT_TABLE = 1 << 17  # matrices in the table of one segment
@@ -45,7 +45,7 @@ class PlacedChains(NamedTuple):
     values: np.ndarray
 
 
-@kernel(_nrt=False, inline="always")
+@inlined
 def chain_value(values: np.ndarray, index: np.ndarray, first: int, last: int, rank: int, work: np.ndarray) -> float:
     """Multiply the matrices that begin at ``index[first:last]``. `work` holds two rows."""
     if last - first == 1:

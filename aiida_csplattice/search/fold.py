@@ -8,6 +8,7 @@ from aiida_csplattice.jit import kernel
 from aiida_csplattice.lattice.kernels import cell_index
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import Hnf
+from aiida_csplattice.search.compiling import inlined
 from aiida_csplattice.search.tables import MAX_ORDER, Clusters
 
 
@@ -41,7 +42,7 @@ def fold(clusters: Clusters, hnf: Hnf, slots: np.ndarray) -> Factors:
     return Factors(*_fold(clusters, np.array(hnf, dtype=np.int64), slots))
 
 
-@kernel(_nrt=False)
+@inlined
 def factor_energy(factors: Factors, labels: np.ndarray) -> float:
     """Return the sum of the factors, in double precision."""
     total = 0.0
@@ -53,7 +54,7 @@ def factor_energy(factors: Factors, labels: np.ndarray) -> float:
     return total
 
 
-@kernel(_nrt=False)
+@inlined
 def _sort_distinct(sites: np.ndarray, count: int, out: np.ndarray) -> int:
     """Write the distinct ones of the first `count` sites in ascending order, repeat the last, and count them."""
     order, last = 0, -1
@@ -68,7 +69,7 @@ def _sort_distinct(sites: np.ndarray, count: int, out: np.ndarray) -> int:
     return order
 
 
-@kernel(_nrt=False)
+@inlined
 def _find(directory: np.ndarray, sites: np.ndarray, row: int) -> int:
     """Return the first row of `sites` that equals `row`, entering it in the hash table `directory` if it is new."""
     place = 0
@@ -85,7 +86,7 @@ def _find(directory: np.ndarray, sites: np.ndarray, row: int) -> int:
             return directory[place]
 
 
-@kernel(_nrt=False)
+@inlined
 def _add_table(
     values: np.ndarray, start: int, strides: np.ndarray, extents: np.ndarray, source: np.ndarray, read: np.ndarray
 ) -> None:

@@ -36,10 +36,11 @@ class Pool:
 
     def hull_energies(self, counts: np.ndarray) -> np.ndarray:
         """Return the hull's energy in eV for cells with these atom counts; infinite where the hull does not reach."""
-        if self.hull is None:
+        if self.hull is None or not len(counts):
             return np.full(len(counts), np.inf)
         atoms = counts.sum(axis=1)
-        return np.nan_to_num(self.hull.energy_at(counts / atoms[:, None]) * atoms, nan=np.inf)
+        distinct, group = lowest_of_each(counts, np.zeros(len(counts)))
+        return np.nan_to_num(self.hull.energy_at(counts[distinct] / atoms[distinct, None])[group] * atoms, nan=np.inf)
 
     def narrow(self, cut: float) -> None:
         """Record that orderings more than `cut` above the hull have been dropped."""
@@ -49,12 +50,12 @@ class Pool:
     def add(self, orderings: Sequence[Ordering], energies: np.ndarray, method: str) -> list[Ordering]:
         """Take orderings in any setting with the energies of their cells, and return those that became vertices."""
         seen, fresh = set(self.orderings), {}
-        inside = self.composition.contains(element_counts(self.lattice, orderings))
-        for given, ordering, energy, wanted in zip(
-            orderings, canonical_many(self.lattice, orderings), energies.tolist(), inside.tolist(), strict=True
-        ):
-            if wanted and ordering not in seen:
-                fresh.setdefault(ordering, energy * len(ordering.labels) / len(given.labels))
+        counts = element_counts(self.lattice, orderings)
+        rows = np.flatnonzero(self.composition.contains(counts))
+        rows = rows[energies[rows] <= self.hull_energies(counts[rows]) + self.window * counts[rows].sum(axis=1)]
+        for row, ordering in zip(rows, canonical_many(self.lattice, [orderings[row] for row in rows]), strict=True):
+            if ordering not in seen:
+                fresh.setdefault(ordering, energies[row] * len(ordering.labels) / len(orderings[row].labels))
         if not fresh:
             return []
         self.orderings += fresh

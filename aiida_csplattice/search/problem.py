@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from aiida_csplattice.lattice.ordering import Ordering
+from aiida_csplattice.hull.lower import FLAT
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.terms import Terms
@@ -14,14 +15,21 @@ from aiida_csplattice.search.pool import Pool
 from aiida_csplattice.search.settings import SearchSettings
 from aiida_csplattice.search.tables import Tables, build_tables
 
+_CONFINED_FACETS = 2000  # that are looked at to find those in a composition window
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The `potential`, the `settings`, the `pool` of what has been found, and where to `report` progress."""
+    """The `potential`, the `settings`, the `pool` of what has been found, and where to `report` progress.
+
+    Chemical potentials come from the hull of the `guide`. That is the pool itself, unless the pool is confined to a
+    composition window: the hull of one composition, for instance, has no slope.
+    """
 
     potential: Potential
     settings: SearchSettings
     pool: Pool
+    guide: Pool
     report: Callable[[str], None]
 
     @property
@@ -61,4 +69,26 @@ class Problem:
 
     def offer(self, orderings: Sequence[Ordering], method: str) -> list[Ordering]:
         """Evaluate orderings in double precision, add them to the pool, and return the new vertices."""
-        return self.pool.add(orderings, self.potential.energies(orderings), method)
+        counts = element_counts(self.lattice, orderings)
+        rows = np.flatnonzero(counts.any(axis=1) & (self.wanted(counts) | (method == "known") | self.is_confined))
+        orderings = [orderings[row] for row in rows]
+        energies = self.potential.energies(orderings)
+        if self.is_confined:
+            self.guide.add(orderings, energies, method)
+            rows = np.flatnonzero(self.wanted(counts[rows]) | (method == "known"))
+            orderings, energies = [orderings[row] for row in rows], energies[rows]
+        return self.pool.add(orderings, energies, method)
+
+    @property
+    def is_confined(self) -> bool:
+        """Whether there is a composition window."""
+        return self.guide is not self.pool
+
+    def planes(self, limit: int, rng: np.random.Generator) -> np.ndarray:
+        """Return the chemical potentials of at most `limit` facets that may reach into the window, in random order."""
+        hull, window = self.guide.hull, self.pool.composition
+        assert hull is not None  # the end members are always there
+        facets = hull.facets(max(limit, _CONFINED_FACETS * self.is_confined), int(rng.integers(1 << 31)))
+        corners = hull.compositions[facets.vertices]
+        gaps = np.maximum(window.lower - corners.max(axis=1), corners.min(axis=1) - window.upper).max(axis=1).clip(0)
+        return rng.permutation(facets.chemical_potentials[gaps <= gaps.min() + FLAT])[:limit]

@@ -11,6 +11,7 @@ from aiida_csplattice.lattice.ordering import Ordering, end_members
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.search.budget import Budget, available_cores
 from aiida_csplattice.search.candidates import Candidates
+from aiida_csplattice.search.growth.run import grow
 from aiida_csplattice.search.pool import Pool
 from aiida_csplattice.search.problem import Problem
 from aiida_csplattice.search.settings import SearchSettings
@@ -28,11 +29,20 @@ def search(
     budget = Budget(settings.threads or available_cores(), settings.time_limit or math.inf, settings.effort or math.inf)
     composition = CompositionWindow.parse(settings.composition, potential.lattice)
     pool = Pool(potential.lattice, composition, window=settings.window_meV / 1000, capacity=settings.max_candidates)
-    problem = Problem(potential, settings, pool, report)
+    guide = (
+        pool
+        if composition.is_everything
+        else Pool(potential.lattice, CompositionWindow.parse(None, potential.lattice), window=0, capacity=1)
+    )
+    problem = Problem(potential, settings, pool, guide, report)
     problem.offer([*end_members(potential.lattice), *known], "known")
     if settings.method == "sweep" and not budget.is_limited:
         check_feasible(problem, budget.threads)
-    swept = sweep(problem, budget, whole_sizes=settings.method != "sweep")
+    swept = 0
+    if settings.method == "grow":
+        grow(problem, budget, settings.runs or 10_000, np.random.default_rng(settings.seed))
+    else:
+        swept = sweep(problem, budget, whole_sizes=settings.method != "sweep")
     rows = np.flatnonzero(problem.wanted(pool.counts))
     rows = rows[np.argsort(np.round(pool.heights[rows] / FLAT), kind="stable")]
     return Candidates(

@@ -43,10 +43,6 @@ class Tables:
         """Return the full energy less the reduced one, for cells with these atom `counts`."""
         return counts @ self.element_energies + ncells * self.cell_energy
 
-    def reduced_planes(self, chemical_potentials: np.ndarray) -> np.ndarray:
-        """Return chemical potentials (..., elements) as they apply to reduced energies."""
-        return chemical_potentials - self.element_energies
-
 
 def build_tables(lattice: Lattice, terms: Terms, *, alchemical: bool = False) -> Tables:
     """Flatten `terms`. If `alchemical`, the chains take one more label, which stands for the average over species."""

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_csplattice.jit import kernel
+from aiida_csplattice.search.compiling import bare_kernel, helper, inlined
 from aiida_csplattice.search.fold import Factors
 from aiida_csplattice.search.simd import WIDE, least, least_element, load, padded, spread, store
 from aiida_csplattice.search.sweep.layout import Shape
@@ -58,7 +59,7 @@ def build_buckets(factors: Factors, shape: Shape) -> Buckets:
     return buckets
 
 
-@kernel(_nrt=False, inline="always")
+@inlined
 def locate(buckets: Buckets, bucket: int, labels: np.ndarray) -> int:
     """Return where the bucket's vector for these labels begins."""
     start = buckets.starts[bucket]
@@ -107,7 +108,7 @@ def _allot(keys: np.ndarray, outer: int, radix: int, widths: np.ndarray) -> tupl
     return sites, strides, starts, bounds, size  # type: ignore[return-value]
 
 
-@kernel(_nrt=False)
+@helper
 def _offsets(factors: Factors, factor: int, first: int, labels: np.ndarray, out: np.ndarray) -> None:
     """Write what each row of `labels`, for the sites from `first` on, adds to the index in the factor's table."""
     for entry in range(len(labels)):
@@ -119,7 +120,7 @@ def _offsets(factors: Factors, factor: int, first: int, labels: np.ndarray, out:
                 out[entry] += stride * labels[entry, site]
 
 
-@kernel(_nrt=False)
+@bare_kernel
 def _fill(
     buckets: Buckets, factors: Factors, shape: Shape, parts: np.ndarray, owners: np.ndarray, work: np.ndarray
 ) -> None:
@@ -148,7 +149,7 @@ def _fill(
         _add_blocks(buckets, owners[factor], shift, factors, factor, radix, major[:majors], minor[:minors])
 
 
-@kernel(_nrt=False)
+@helper
 def _add_blocks(
     buckets: Buckets,
     bucket: int,
@@ -174,7 +175,7 @@ def _add_blocks(
                 out[entry] += np.float32(table[np.uint64(minor[entry])])
 
 
-@kernel(_nrt=False)
+@bare_kernel
 def _lower_rows(buckets: Buckets, bases: np.ndarray, row: int) -> None:
     """Move the least entry of each row to the same lane of the bucket's twin among the `bases`."""
     values = buckets.values

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_csplattice.jit import kernel
 from aiida_csplattice.search.chains import PlacedChains, chain_value
+from aiida_csplattice.search.compiling import inlined
 from aiida_csplattice.search.simd import WIDE, first_bit, least, least_element, load, not_above, spread, store
 from aiida_csplattice.search.sweep.buckets import BASE, FIELDS, ROWS, TAIL, Buckets, locate
 from aiida_csplattice.search.sweep.layout import Shape
@@ -28,7 +28,7 @@ class Work(NamedTuple):
     product: np.ndarray
 
 
-@kernel(_nrt=False, inline="always")
+@inlined
 def descend(buckets: Buckets, depth: int, work: Work) -> None:
     """Make the state for `depth` labelled outer sites from the one before."""
     values, starts, before, after = buckets.values, work.starts, work.states[depth], work.states[depth + 1]
@@ -49,7 +49,7 @@ def descend(buckets: Buckets, depth: int, work: Work) -> None:
             store(after, entry, total)
 
 
-@kernel(_nrt=False, inline="always")
+@inlined
 def bound_lanes(shape: Shape, buckets: Buckets, ceilings: np.ndarray, work: Work) -> int:
     """List the lanes whose bound is not above their ceiling, and count them.
 
@@ -78,7 +78,7 @@ def bound_lanes(shape: Shape, buckets: Buckets, ceilings: np.ndarray, work: Work
     return count
 
 
-@kernel(_nrt=False, inline="always")
+@inlined
 def locate_rows(buckets: Buckets, work: Work) -> int:
     """Find the blocks of rows for the present outer labels, and count them."""
     first = buckets.bounds[ROWS, 0]
@@ -87,7 +87,7 @@ def locate_rows(buckets: Buckets, work: Work) -> int:
     return len(buckets.sites) - first
 
 
-@kernel(_nrt=False, inline="always")
+@inlined
 def evaluate_row(shape: Shape, buckets: Buckets, lane: int, blocks: int, bars: np.ndarray, work: Work) -> float:
     """Write the factors' energy less the bar for each labelling of the tail, and return the least."""
     state, offsets, fields, low = work.states[shape.outer + 1], buckets.offsets, work.fields, shape.low
@@ -119,7 +119,7 @@ def evaluate_row(shape: Shape, buckets: Buckets, lane: int, blocks: int, bars: n
     return least_element(lowest)
 
 
-@kernel(_nrt=False)
+@inlined
 def sum_chains(chains: PlacedChains, labelled: int, work: Work) -> None:
     """Write the chains' energy for each labelling of the tail, given the first `labelled` sites."""
     index, full, sums = work.index[0], work.index[1], work.sums

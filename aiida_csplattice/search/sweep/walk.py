@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_csplattice.jit import kernel
 from aiida_csplattice.search.chains import PlacedChains
+from aiida_csplattice.search.compiling import bare_kernel, helper, inlined
 from aiida_csplattice.search.fold import Factors, factor_energy
 from aiida_csplattice.search.pool import RESOLUTION
 from aiida_csplattice.search.sweep.buckets import Buckets
@@ -55,7 +55,7 @@ class Found(NamedTuple):
     compositions: np.ndarray
 
 
-@kernel(_nrt=False)
+@inlined
 def is_least(symmetries: np.ndarray, labels: np.ndarray, labelled: int, translations: int) -> bool:
     """Whether no image comes before the labelling, as far as the first `labelled` sites can tell.
 
@@ -75,13 +75,13 @@ def is_least(symmetries: np.ndarray, labels: np.ndarray, labelled: int, translat
     return True
 
 
-@kernel(_nrt=False, inline="always")
+@inlined
 def _bar(bars: Bars, composition: int) -> float:
     hull, best, atoms = bars.hull[composition], bars.best[composition], bars.atoms[composition]
     return max(min(hull, best) + bars.cut[0] * atoms, min(best - RESOLUTION * atoms, hull + bars.reach * atoms))
 
 
-@kernel(_nrt=False)
+@helper
 def _confirm(
     shape: Shape, cell: Supercell, bars: Bars, middle: int, work: Work, found: Found, tally: np.ndarray
 ) -> None:
@@ -112,7 +112,7 @@ def _confirm(
     bars.peaks[middle] = peak
 
 
-@kernel(_nrt=False, inline="always")
+@inlined
 def _add_chains(shape: Shape, cell: Supercell, lane: int, work: Work) -> bool:
     """Add the chains to the row, unless symmetry rules the lane out: looking them up costs more than asking."""
     labelled = shape.outer + shape.lane_labels.shape[1]
@@ -123,13 +123,13 @@ def _add_chains(shape: Shape, cell: Supercell, lane: int, work: Work) -> bool:
     return True
 
 
-@kernel(_nrt=False, inline="always")
+@inlined
 def _label_lane(shape: Shape, lane: int, labels: np.ndarray) -> None:
     for site in range(shape.lane_labels.shape[1]):
         labels[shape.outer + site] = shape.lane_labels[lane, site]
 
 
-@kernel(_nrt=False)
+@helper
 def _visit_leaf(shape: Shape, cell: Supercell, bars: Bars, work: Work, found: Found, tally: np.ndarray) -> None:
     """Cover every labelling of the lanes and the tail."""
     leaf, with_chains = work.nodes[shape.outer] - shape.first_leaf, len(cell.chains.ranks) > 0
@@ -154,7 +154,7 @@ def _visit_leaf(shape: Shape, cell: Supercell, bars: Bars, work: Work, found: Fo
         ceilings[lane] = bars.peaks[middle]
 
 
-@kernel(_nrt=False)
+@bare_kernel
 def walk(
     shape: Shape,
     cell: Supercell,
