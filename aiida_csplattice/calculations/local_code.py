@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+from itertools import chain, count
 from pathlib import Path
 
 from aiida import orm
@@ -9,19 +10,17 @@ from aiida.manage import get_manager
 
 # Seconds between looks at running jobs. Shorter would end a quick job sooner, but each look costs a `ps`.
 _POLL_SECONDS = 0.5
-# The second is used when the profile's `localhost` has a queue or makes jobs wait; it is the user's, so it stays as is.
-_LABELS = ("localhost", "localhost-csplattice")
 
 
 def local_computer() -> orm.Computer:
-    """Return a computer that runs jobs here at once, making it if the profile has none."""
-    for label in _LABELS:
-        found = orm.Computer.collection.find(filters={"label": label})
-        if not found:
-            return _create_computer(label)
-        if _is_prompt(found[0]):
-            break
-    return found[0] if found[0].is_configured else _configure(found[0])
+    """Return a computer that runs jobs here at once, making it if the profile has none.
+
+    A `localhost` that has a queue, makes jobs wait or came with an archive is not ours to change, so it is passed over.
+    """
+    computers = {computer.label: computer for computer in orm.Computer.collection.all()}
+    labels = chain(["localhost"], (f"localhost-csplattice-{number}" for number in count(1)))
+    label = next(label for label in labels if label not in computers or _is_prompt(computers[label]))
+    return computers.get(label) or _create_computer(label)
 
 
 def local_python_code() -> orm.InstalledCode:
@@ -58,10 +57,6 @@ def _create_computer(label: str) -> orm.Computer:
     ).store()
     computer.set_minimum_job_poll_interval(_POLL_SECONDS)
     computer.set_default_mpiprocs_per_machine(1)
-    return _configure(computer)
-
-
-def _configure(computer: orm.Computer) -> orm.Computer:
     # A login shell would replace the caller's PATH, and costs a start-up for every command.
     computer.configure(safe_interval=0, use_login_shell=False)
     return computer

@@ -1,5 +1,6 @@
 """ASE calculators by name, and the relaxation of one start from each of its spin states."""
 
+import gc
 import pkgutil
 import sys
 import traceback
@@ -30,10 +31,15 @@ def load_calculator(spec: Mapping[str, Any]) -> Any:
 
 
 def _load_sevennet(arguments: Mapping[str, Any]) -> Any:
+    # Loading makes millions of objects that stay; collecting among them would take a third of its time.
+    gc.disable()
     with warnings.catch_warnings(action="ignore"):
         from sevenn.calculator import SevenNetCalculator
 
-        return SevenNetCalculator(**arguments)
+        calculator = SevenNetCalculator(**arguments)
+    gc.freeze()
+    gc.enable()
+    return calculator
 
 
 def relax_start(

@@ -28,6 +28,7 @@ _KEYS = {
     "vasp": {"potential_family", "potential_mapping", "incar"} | _DFT_KEYS,
     "espresso": {"pseudo_family", "parameters"} | _DFT_KEYS,
 }
+_AFTER_COLON = {"table": "file", "ase": "factory", "vasp": "potential_family", "espresso": "pseudo_family"}
 _FORMS = ("sevennet", "emt", "vasp", "espresso", "table:FILE", "ase:MODULE:FACTORY")
 
 
@@ -86,20 +87,22 @@ class RelaxerSettings(Model):
     @model_validator(mode="before")
     @classmethod
     def _read_short_form(cls, values: Any) -> Any:
-        """Split `table:FILE` and `ase:MODULE:FACTORY`, and pin what depends on the caller's shell."""
+        """Split forms such as `table:FILE`, and pin what depends on the caller's shell."""
         if isinstance(values, str):
             values = {"name": values}
         if not isinstance(values, Mapping) or not isinstance(values.get("name"), str):
             return values
         name, colon, rest = values["name"].strip().partition(":")
         name = name.lower()
-        if name not in _KEYS or (colon and name not in ("table", "ase")):
+        if name not in _KEYS or (colon and name not in _AFTER_COLON):
             raise ValueError(f"Unknown relaxer {values['name']!r}.{did_you_mean(values['name'], _FORMS)}")
         values = {**values, "name": name}
         if colon:
-            values["file" if name == "table" else "factory"] = rest
+            values[_AFTER_COLON[name]] = rest
         if values.get("file") and isinstance(values["file"], str | Path):
             values["file"] = str(Path(values["file"]).expanduser().absolute())
+        if isinstance(family := values.get("pseudo_family"), str | Path) and Path(family).expanduser().is_dir():
+            values["pseudo_family"] = str(Path(family).expanduser().absolute())
         if name == "ase":
             values.setdefault("python_path", callers_python_path())
         if type(values.get("code")) is int:

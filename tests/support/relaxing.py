@@ -44,3 +44,8 @@ def data_ancestors(node):
     """UUIDs of all that input and create links lead back to."""
     query = orm.QueryBuilder().append(orm.Node, filters={"id": node.pk}, tag="end")
     return set(query.append(orm.Node, with_descendants="end", project="uuid").all(flat=True))
+
+
+def calculations(workflow):
+    """The CalcJobs under a workflow, oldest first."""
+    return sorted((n for n in workflow.called_descendants if isinstance(n, orm.CalcJobNode)), key=lambda n: n.pk)

@@ -27,7 +27,7 @@ class BatchRelaxer(Relaxer):
         settings = request.settings
         computer = find_code(settings, plugin=_PLUGIN).computer if settings.code else None
         if settings.code or settings.options or settings.by_size:
-            check_options(settings, RelaxBatch, computer, _DEFAULT_OPTIONS)
+            check_options(settings, RelaxBatch, computer, lambda n: job_options(settings, n, _DEFAULT_OPTIONS))
 
     @classmethod
     def _nodes(cls, request: Request, plan: dict[str, Any]) -> dict[str, orm.Data]:

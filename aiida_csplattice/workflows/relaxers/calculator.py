@@ -1,7 +1,6 @@
 """The relaxers that drive an ASE calculator: `sevennet`, `emt` and `ase:MODULE:FACTORY`."""
 
 import json
-import os
 import pkgutil
 import sys
 from contextlib import redirect_stdout
@@ -19,6 +18,7 @@ from aiida_csplattice.settings.relaxer import RelaxerSettings, callers_python_pa
 from aiida_csplattice.settings.relaxer_spins import starting_moments
 from aiida_csplattice.workflows.relaxers.base import Request
 from aiida_csplattice.workflows.relaxers.batch import BatchRelaxer
+from aiida_csplattice.workflows.relaxers.scheduling import local_cores
 
 _SEVENNET = {"model": "7net-mf-0", "modal": "R2SCAN"}
 # The model's training set has every element up to plutonium but these.
@@ -132,5 +132,4 @@ def _describe(calculator: dict[str, Any]) -> tuple[str, str]:
 
 
 def _jobs_that_fit(threads: int) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(cores // threads, int(psutil.virtual_memory().total / _BYTES_PER_JOB)))
+    return max(1, min(local_cores() // threads, int(psutil.virtual_memory().total / _BYTES_PER_JOB)))

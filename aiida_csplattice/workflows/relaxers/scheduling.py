@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from aiida import orm
@@ -12,6 +12,10 @@ from aiida.engine import CalcJob
 from aiida_csplattice.errors import InputError, did_you_mean
 from aiida_csplattice.protocols import merge
 from aiida_csplattice.settings.relaxer import RelaxerSettings
+
+_DFT_OPTIONS = {"resources": {"num_machines": 1}, "max_wallclock_seconds": 12 * 3600}
+# The largest round of any protocol.
+_JOBS_IN_A_QUEUE = 20
 
 
 def find_code(settings: RelaxerSettings, *, plugin: str) -> orm.AbstractCode:
@@ -54,26 +58,60 @@ def job_options(settings: RelaxerSettings, natoms: int, defaults: Mapping[str, A
     return merge({key: value for key, value in defaults.items() if key not in options}, options)
 
 
+def dft_options(settings: RelaxerSettings, natoms: int, code: orm.AbstractCode) -> dict[str, Any]:
+    """Return the options of a DFT job, which uses MPI if it has several processes and the code does not say."""
+    options = job_options(settings, natoms, _DFT_OPTIONS)
+    resource = _resource(options["resources"], code.computer)
+    options.setdefault("withmpi", resource.get_tot_num_mpiprocs() > 1 if code.with_mpi is None else code.with_mpi)
+    if code.computer.scheduler_type == "core.direct" and not resource.get("num_cores_per_mpiproc"):
+        # With no scheduler to share out the cores, each job would start a thread on all of them.
+        options = merge({"environment_variables": {"OMP_NUM_THREADS": "1"}}, options)
+    return options
+
+
+def dft_jobs_that_fit(settings: RelaxerSettings, code: orm.AbstractCode) -> int:
+    """Return how many DFT jobs to keep in flight: a round's worth in a queue, else what the cores can take."""
+    computer = code.computer
+    if computer.scheduler_type != "core.direct":
+        return _JOBS_IN_A_QUEUE
+    if computer.transport_type != "core.local":
+        return 1
+    return max(1, local_cores() // count_cores(dft_options(settings, 0, code)["resources"], computer))
+
+
+def local_cores() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def count_cores(resources: Mapping[str, Any], computer: orm.Computer) -> int:
+    """Return how many cores a job with these resources occupies."""
+    resource = _resource(resources, computer)
+    return resource.get_tot_num_mpiprocs() * (resource.get("num_cores_per_mpiproc") or 1)
+
+
 def check_options(
-    settings: RelaxerSettings, calculation: type[CalcJob], computer: orm.Computer | None, defaults: Mapping[str, Any]
+    settings: RelaxerSettings,
+    calculation: type[CalcJob],
+    computer: orm.Computer | None,
+    options_for: Callable[[int], Mapping[str, Any]],
 ) -> None:
     """Refuse options that the calculation or the scheduler would refuse, at any cell size."""
     ports = calculation.spec().inputs["metadata"]["options"]
     for natoms in (0, *(rule.from_atoms for rule in settings.by_size)):
-        options = job_options(settings, natoms, defaults)
-        for key, value in options.items():
+        for key, value in settings.options_for(natoms).items():
             if key not in ports:
                 raise InputError(f"Unknown relaxer option {key!r}.{did_you_mean(key, ports)}")
             if problem := ports[key].validate(value):
                 raise InputError(f"The relaxer option {key} cannot be {value!r}: {problem.message}")
         if computer is not None:
-            _check_resources(options["resources"], computer)
+            _resource(options_for(natoms)["resources"], computer)
 
 
-def _check_resources(resources: dict[str, Any], computer: orm.Computer) -> None:
-    scheduler = computer.get_scheduler()
+def _resource(resources: Mapping[str, Any], computer: orm.Computer) -> Any:
+    scheduler, resources = computer.get_scheduler(), dict(resources)
     try:
         scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
-        scheduler.validate_resources(**resources)
+        return scheduler.create_job_resource(**resources)
     except (ValueError, TypeError) as error:
-        raise InputError(f"The relaxer's resources do not suit the computer {computer.label}: {error}") from None
+        raise InputError(f"The relaxer's options.resources do not suit {computer.label}: {error}") from None

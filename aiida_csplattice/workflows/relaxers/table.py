@@ -7,6 +7,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+import spglib
 from aiida import orm
 from ase import Atoms
 
@@ -19,6 +20,8 @@ from aiida_csplattice.workflows.relaxers.base import Request
 from aiida_csplattice.workflows.relaxers.batch import BatchRelaxer
 
 _BATCH_SIZE = 256
+# Å. Wide enough for a relaxed cell written with few digits.
+_SYMMETRY_TOLERANCE = 0.01
 
 
 class TableRelaxer(BatchRelaxer):
@@ -85,7 +88,12 @@ def _read_table(path: Path, _modified: int, lattice_json: str) -> tuple[dict[str
 
 
 def _key(lattice: Lattice, atoms: Atoms) -> str | None:
-    if not set(atoms.symbols) <= set(lattice.elements):
+    """Name a structure by its ordering; or, for an element on another lattice, by its space group and cell size."""
+    elements = set(atoms.symbols)
+    if not elements <= set(lattice.elements):
         return None
-    ordering = map_structure(lattice, atoms).ordering
-    return ordering.key if ordering else None
+    if ordering := map_structure(lattice, atoms).ordering:
+        return ordering.key
+    cell = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers)
+    symmetry = spglib.get_symmetry_dataset(cell, symprec=_SYMMETRY_TOLERANCE) if len(elements) == 1 else None
+    return f"{elements.pop()} {symmetry.international} {len(set(symmetry.mapping_to_primitive))}" if symmetry else None

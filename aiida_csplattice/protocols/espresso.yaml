@@ -1,0 +1,34 @@
+# Quantum ESPRESSO, in its own units. `kspacing` is in 1/Å with the 2π, as VASP's KSPACING. The cutoffs are
+# `cutoff_factor` times the highest that the campaign's pseudopotentials ask for.
+default:
+  kspacing: 0.15
+  cutoff_factor: 1.0
+  per_atom:
+    CONTROL: {etot_conv_thr: 1.0e-5}
+    ELECTRONS: {conv_thr: 2.0e-10}
+  parameters:
+    CONTROL: {calculation: vc-relax, forc_conv_thr: 4.0e-4, tstress: true, tprnfor: true, nstep: 100}
+    SYSTEM: {occupations: smearing, smearing: cold, degauss: 0.02}
+    ELECTRONS: {electron_maxstep: 100, mixing_beta: 0.4}
+    # A pressure of 2 kbar left in a metal costs about 0.02 meV/atom.
+    CELL: {press_conv_thr: 2.0}
+paper:
+  kspacing: 0.13
+fast:
+  kspacing: 0.3
+  cutoff_factor: 0.8
+  per_atom:
+    CONTROL: {etot_conv_thr: 1.0e-4}
+    ELECTRONS: {conv_thr: 1.0e-8}
+  parameters:
+    CONTROL: {forc_conv_thr: 1.2e-3}
+    SYSTEM: {degauss: 0.0275}
+    CELL: {press_conv_thr: 5.0}
+balanced:
+stringent:
+  kspacing: 0.1
+  cutoff_factor: 1.25
+  parameters:
+    CONTROL: {forc_conv_thr: 1.0e-4}
+    SYSTEM: {degauss: 0.0125}
+    CELL: {press_conv_thr: 0.5}

@@ -1,0 +1,38 @@
+# VASP. `kspacing` is in 1/Å with the 2π, as VASP's KSPACING. ENCUT is raised to `enmax_factor` times the highest ENMAX
+# of the campaign's POTCARs; without a factor it stays as written.
+default:
+  kspacing: 0.15
+  enmax_factor: 1.3
+  incar:
+    gga: PE
+    encut: 400
+    prec: Accurate
+    lasph: true
+    lreal: false
+    ismear: 1
+    sigma: 0.1
+    ediff: 1.0e-6
+    ediffg: -0.01
+    nelm: 100
+    lwave: false
+    lcharg: false
+  # Where semicore states matter. Any other element takes its plain POTCAR.
+  semicore:
+    _pv: [Na, Cr, Mn, Tc, Ru, Rh, Hf, Ta]
+    _sv: [Li, K, Ca, Sc, Ti, V, Rb, Sr, Y, Zr, Nb, Mo, Cs, Ba, W]
+    _d: [Ga, Ge, In, Sn, Tl, Pb, Bi, Po]
+# The paper states the functional, cutoff, spacing and the two limits. The rest are VASP's own defaults. Its cutoff is
+# 1.8 times the highest ENMAX, which holds for the POTCARs with the fewest valence electrons.
+paper:
+  kspacing: 0.13
+  enmax_factor: null
+  incar: {prec: Normal, lasph: null, sigma: 0.2, ediff: 1.0e-5, ediffg: 1.0e-5}
+  semicore: null
+fast:
+  kspacing: 0.25
+  incar: {encut: 300, prec: Normal, sigma: 0.2, ediff: 1.0e-5, ediffg: -0.03}
+balanced:
+stringent:
+  kspacing: 0.1
+  enmax_factor: 1.5
+  incar: {encut: 520, ediff: 1.0e-7, ediffg: -0.005}

@@ -1,0 +1,63 @@
+"""Choose and check a campaign's POTCARs."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from aiida import orm
+from aiida.common.exceptions import NotExistent
+from aiida_vasp.data.potcar import PotcarData, PotcarGroup
+
+from aiida_csplattice.errors import InputError, did_you_mean
+from aiida_csplattice.settings.relaxer import RelaxerSettings
+
+# From the fewest valence electrons to the most.
+_SUFFIXES = ("", "_pv", "_sv", "_d")
+
+
+def find_family(settings: RelaxerSettings) -> PotcarGroup:
+    """Return the POTCAR family that the settings name, or the profile's only one."""
+    families = {group.label: group for group in orm.QueryBuilder().append(PotcarGroup).all(flat=True)}
+    if not families:
+        raise InputError(
+            f"There is no POTCAR family {settings.potential_family or 'at all'} in this profile. "
+            "Upload one with `aiida-vasp potcar uploadfamily`."
+        )
+    if settings.potential_family is None and len(families) > 1:
+        raise InputError(f"Set the relaxer's potential_family to one of: {', '.join(families)}.")
+    label = settings.potential_family or next(iter(families))
+    if label not in families:
+        raise InputError(f"There is no POTCAR family {label!r}.{did_you_mean(label, families)}")
+    return families[label]
+
+
+def choose_potcars(
+    settings: RelaxerSettings, family: PotcarGroup, elements: Sequence[str], semicore: Mapping[str, Sequence[str]]
+) -> dict[str, PotcarData]:
+    """Return each element's POTCAR: the user's choice, else the protocol's, else the family's simplest."""
+    query = orm.QueryBuilder().append(PotcarGroup, filters={"id": family.pk}, tag="family")
+    potcars = query.append(PotcarData, with_group="family").all(flat=True)
+    chosen = {}
+    for element in elements:
+        available = {potcar.full_name: potcar for potcar in potcars if potcar.element == element}
+        suffixes = [*(suffix for suffix, members in semicore.items() if element in members), *_SUFFIXES]
+        asked = settings.potential_mapping.get(element)
+        names = [name for name in ([asked] if asked else [element + s for s in suffixes]) if name in available]
+        if not names:
+            offer = (
+                f" For {element} it has: {', '.join(sorted(available))}; set potential_mapping." if available else ""
+            )
+            raise InputError(f"The family {family.label} has no POTCAR {asked or element}.{offer}")
+        chosen[element] = available[names[0]]
+    return chosen
+
+
+def enmax(potcar: PotcarData) -> float:
+    """Return the cutoff in eV that a POTCAR asks for, or 0 if it does not say."""
+    try:
+        content = potcar.get_content()
+    except NotExistent:
+        raise InputError(
+            f"The POTCAR {potcar.full_name} came with an archive, without its licensed content. Upload the family."
+        ) from None
+    found = re.search(rb"ENMAX\s*=\s*(\d+\.?\d*)", content)
+    return float(found[1]) if found else 0.0

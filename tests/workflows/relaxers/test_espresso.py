@@ -1,0 +1,136 @@
+"""The espresso relaxer: its inputs from made-up pseudopotentials, and the smallest runs of the real pw.x."""
+
+import re
+import sys
+
+import pytest
+from aiida import orm
+from ase import Atoms
+from ase.build import bulk
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.settings.relaxer import RelaxerSettings
+from aiida_csplattice.workflows.relaxers import registry
+from support.espresso_setup import pw_code, real_espresso
+from support.relaxing import calculations, data_ancestors, make_relaxer, relax, run_job, store_starts
+
+pytestmark = pytest.mark.usefixtures("quick_polling")
+
+HEADERS = {
+    "Mo_ONCV.upf": 'element="Mo" pseudo_type="NC" functional="PBE" z_valence="14.0"',
+    "fe.paw.UPF": 'element="Fe" pseudo_type="PAW" functional="SLA PW PBX PBC" z_valence="16.0" '
+    'wfc_cutoff="6.4E+001" rho_cutoff="7.68E+002"',
+    "F.upf": 'element="F" pseudo_type="US" functional="PBESOL" z_valence="7.0"',
+    "W.upf": 'element="Ta" pseudo_type="US" functional="PBE" z_valence="13.0"',
+}
+
+
+@pytest.fixture
+def spec(tmp_path):
+    """Settings whose pseudopotentials are headers only, in the place where conda would put them."""
+    folder = tmp_path / "share" / "sssp" / "efficiency"
+    folder.mkdir(parents=True)
+    for name, header in HEADERS.items():
+        (folder / name).write_text('<UPF version="2.0.1">\n<PP_HEADER\n' + header.replace('" ', '"\n') + "/>\n</UPF>\n")
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin" / "pw.x").touch(mode=0o755)
+    return {"name": "espresso", "code": pw_code(tmp_path / "bin" / "pw.x").uuid}
+
+
+def written(spec, start, protocol="balanced"):
+    text = registry.preview(RelaxerSettings.parse(spec), ("Fe", "Mo"), protocol, start=start)["aiida.in"]
+    values = dict(re.findall(r"^\s*(\S+) = +(.*)$", text, re.MULTILINE))
+    return text, {key: float(v.replace("d", "e")) if v[-1].isdigit() else v for key, v in values.items()}
+
+
+def test_every_cell_gets_the_cutoff_of_the_hardest_element(spec):
+    text, values = written(spec, bulk("Mo", "bcc", a=3.16))
+    assert (values["ecutwfc"], values["ecutrho"], values["calculation"]) == (64, 768, "'vc-relax'")
+    assert "19 19 19 0 0 0" in text  # 2π √2 / 3.16 Å / 0.15 per Å is 18.7
+    _, own = written({**spec, "parameters": {"system": {"ECUTWFC": 40}}, "symmetry": False}, bulk("Mo"))
+    assert (own["ecutwfc"], own["ecutrho"], own["nosym"]) == (40, 480, ".true.")
+
+
+def test_opposite_moments_get_their_own_kinds(spec):
+    _, values = written({**spec, "spin_states": ["antiferro"], "magmoms": {"Fe": 4}}, bulk("Fe", cubic=True))
+    assert (values["nspin"], values["ntyp"]) == (2, 2)
+    assert [values[f"starting_magnetization({kind})"] for kind in (1, 2)] == [0.25, -0.25]
+
+
+def test_a_family_in_the_profile_gives_its_recommended_cutoffs(spec, tmp_path):
+    from aiida_pseudo.data.pseudo import UpfData
+    from aiida_pseudo.groups.family import CutoffsPseudoPotentialFamily
+
+    family = CutoffsPseudoPotentialFamily(label="mine").store()
+    family.add_nodes(UpfData(tmp_path / "share/sssp/efficiency/Mo_ONCV.upf").store())
+    family.set_cutoffs({"Mo": {"cutoff_wfc": 35, "cutoff_rho": 140}}, "normal", unit="Ry")
+    from_family = make_relaxer({**spec, "name": "espresso:mine"}, ("Mo",))
+    assert "PBE, 35/140 Ry" in from_family.description
+    assert mismatches(make_relaxer(spec, ("Mo",)).fingerprint, from_family.fingerprint) == [
+        "cutoff 816.34 eV, not 476.2 eV"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("settings", "elements", "message"),
+    [
+        ({}, ("Mo", "Nb"), "no UPF pseudopotential for Nb"),
+        ({}, ("F", "Mo"), "PBEsol for F, PBE for Mo"),
+        ({}, ("W",), "is for Ta"),
+        ({"pseudo_family": "no/such/thing"}, ("Mo",), "neither a folder"),
+        ({"parameters": {"SISTEM": {}}}, ("Mo",), "Did you mean 'SYSTEM'"),
+        ({"parameters": {"SYSTEM": {"ecutwfc": "high"}}}, ("Mo",), "positive number"),
+        ({"parameters": {"SYSTEM": {"nat": 3}}}, ("Mo",), "nat"),
+        ({"overrides": {"meta_convergense": False}}, ("Mo",), "meta_convergense"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_anything_is_stored(spec, settings, elements, message):
+    before = orm.QueryBuilder().append(orm.Node).count()
+    with pytest.raises(InputError, match=message):
+        registry.check(RelaxerSettings.parse({**spec, **settings}), elements, "fast")
+    assert orm.QueryBuilder().append(orm.Node).count() == before
+
+
+def test_the_missing_extra_is_named(spec, monkeypatch):
+    monkeypatch.setitem(sys.modules, "aiida_quantumespresso", None)
+    with pytest.raises(InputError, match=r"aiida-csplattice\[espresso\]"):
+        make_relaxer(spec, ("Mo",))
+
+
+COARSE = {"kspacing": 0.6, "parameters": {"SYSTEM": {"ecutwfc": 30}}}
+
+
+def test_real_b2_mota_is_stable():
+    relaxer = make_relaxer({**real_espresso(), **COARSE}, ("Mo", "Ta"), "fast")
+    cell = {"scaled_positions": [(0, 0, 0), (0.5, 0.5, 0.5)], "cell": [3.23] * 3, "pbc": True}
+    starts = store_starts(mo=bulk("Mo", "bcc", a=3.17), ta=bulk("Ta", "bcc", a=3.31), b2=Atoms("MoTa", **cell))
+    energies = {}
+    for label, start in starts.items():
+        outcome = relaxer.harvest(run_job(relaxer, {label: start}), {label: start})[label]
+        assert outcome.result["failure"] is None
+        assert outcome.result["core_hours"] > 0
+        assert start.uuid in data_ancestors(outcome.structure)
+        energies[label] = outcome.result["energy_eV"]
+    # Converged PBE gives -0.187 eV/atom and 3.23 Å; this mesh is good to a few tens of meV.
+    assert (energies["b2"] - energies["mo"] - energies["ta"]) / 2 == pytest.approx(-0.187, abs=0.07)
+    assert outcome.structure.cell_lengths == pytest.approx([3.23] * 3, abs=0.04)
+
+
+def test_real_cobalt_is_magnetic_and_its_volume_relaxes_alone():
+    parameters = {"SYSTEM": {"ecutwfc": 40}, "CELL": {"press_conv_thr": 30}}
+    settings = {**real_espresso(), "kspacing": 0.8, "relax": "volume", "parameters": parameters}
+    relaxer = make_relaxer(settings, ("Co",), "fast")
+    starts = store_starts(co=bulk("Co", "fcc", a=3.43))
+    job = run_job(relaxer, starts)
+    outcome = relaxer.harvest(job, starts)["co"]
+    # Converged PBE gives 1.63 Bohr magnetons and 3.52 Å.
+    assert outcome.result["moments"] == pytest.approx([1.63], abs=0.3)
+    assert (4 * outcome.structure.get_cell_volume()) ** (1 / 3) == pytest.approx(3.52, abs=0.05)
+    assert len(calculations(job)) > 1
+
+
+def test_real_failure_has_a_reason():
+    settings = {"kspacing": 1.0, "parameters": {"SYSTEM": {"ecutwfc": 20}, "ELECTRONS": {"electron_maxstep": 1}}}
+    relaxer = make_relaxer({**real_espresso(), **settings, "overrides": {"base_relax": {"max_iterations": 1}}}, ("Mo",))
+    assert "electronic minimization" in relax(relaxer, mo=bulk("Mo"))["mo"].result["failure"]

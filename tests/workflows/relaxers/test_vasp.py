@@ -1,0 +1,216 @@
+"""The vasp relaxer through aiida-vasp's real calculation, parser and workflow, with a stand-in executable."""
+
+import numpy as np
+import pytest
+from aiida import orm
+from aiida.engine import ProcessState
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.settings.relaxer import RelaxerSettings
+from aiida_csplattice.workflows.relaxers import registry
+from support.fake_vasp import MAGNETIC_GAIN, MOMENT, read_incar, read_poscar
+from support.relaxing import calculations, cube, data_ancestors, fcc, make_relaxer, relax, run_job, store_starts
+from support.vasp_setup import stand_in_code, upload_family
+
+CU_AU = ("Au", "Cu")
+pytestmark = pytest.mark.usefixtures("quick_polling")
+
+
+@pytest.fixture(scope="module")
+def family(aiida_profile, tmp_path_factory):
+    return upload_family(tmp_path_factory.mktemp("potcars"), "PBE.relaxer")
+
+
+@pytest.fixture
+def spec(family, tmp_path):
+    def make(*faults, **settings):
+        return {"name": "vasp", "code": stand_in_code(tmp_path, *faults).uuid, "potential_family": family, **settings}
+
+    return make
+
+
+def preview(spec, elements, protocol, start):
+    return registry.preview(RelaxerSettings.parse(spec), elements, protocol, start=start)
+
+
+def emt_energy(atoms, **settings):
+    relaxer = make_relaxer({"name": "emt", "fmax": 0.001, **settings}, set(atoms.symbols))
+    return relax(relaxer, start=atoms)["start"].result["energy_eV"]
+
+
+def test_the_papers_inputs_and_the_static_energy(spec):
+    relaxer = make_relaxer(spec(incar={"NCORE": 4}), CU_AU, "paper")
+    start = cube("CuAuCuAu")
+    start.set_cell(start.cell[[1, 0, 2]])
+    starts = store_starts(alloy=start)
+    job = run_job(relaxer, starts)
+    outcome = relaxer.harvest(job, starts)["alloy"]
+    first, *_, static = (calculation.base.repository for calculation in calculations(job))
+
+    incar = read_incar(first.get_object_content("INCAR"))
+    numbers = {"ENCUT": 400, "EDIFF": 1e-5, "EDIFFG": 1e-5, "ISIF": 3, "IBRION": 2, "ISMEAR": 1, "NCORE": 4}
+    assert {tag: float(incar[tag]) for tag in numbers} == numbers
+    assert incar["GGA"] == "PE"
+    assert not {"ISPIN", "MAGMOM", "KSPACING"} & set(incar)
+    assert not {"NSW", "IBRION"} & set(read_incar(static.get_object_content("INCAR")))
+    assert first.get_object_content("POSCAR").splitlines()[5].split() == ["Cu", "Au"]
+    shown = relaxer.preview(starts["alloy"])
+    for name in ("INCAR", "KPOINTS", "POSCAR"):
+        assert shown[name] == first.get_object_content(name)
+
+    assert outcome.result["energy_eV"] == pytest.approx(emt_energy(start), abs=1e-4)
+    assert outcome.structure.get_cell_volume() == pytest.approx(
+        read_poscar(static.get_object_content("POSCAR")).get_volume()
+    )
+    assert outcome.result["core_hours"] > 0
+    assert starts["alloy"].uuid in data_ancestors(outcome.structure)
+    assert calculations(job)[-1].uuid in data_ancestors(outcome.result)
+
+
+def test_moments_are_kept_for_the_static_run_and_the_lower_state_wins(spec):
+    spins = {"magmoms": {"Ni": 2.0}, "spin_states": ["none", "ferro"]}
+    overrides = {"static_calc_parameters": {"incar": {"ismear": -5}}}
+    relaxer = make_relaxer(spec(**spins, relax="volume", incar={"nsw": 40}, overrides=overrides), ("Cu", "Ni"))
+    starts = store_starts(alloy=cube("Cu3Ni", a=3.57))
+    job = run_job(relaxer, starts)
+    result = relaxer.harvest(job, starts)["alloy"].result
+    assert result["energy_eV"] == pytest.approx(emt_energy(cube("Cu3Ni"), relax="volume") + MAGNETIC_GAIN, abs=1e-4)
+    assert (result["moments"], result["moment_collapsed"]) == ([0, 0, 0, MOMENT], False)
+    first, *_, static = (run.inputs.parameters for run in calculations(relaxer.runs(job)[1][0]))
+    assert (first["ispin"], first["isif"], first["magmom"]) == (2, 7, [0, 0, 0, 2.0])
+    assert (static["magmom"], static["ismear"], first["nsw"], static.get("nsw")) == ([0, 0, 0, MOMENT], -5, 40, None)
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        ("crash", "SIGSEGV"),
+        ("timeout", "TIME LIMIT"),
+        ("ionic", "ionic relaxation is not converged"),
+        ("electronic", "electronic structure is not converged"),
+        ("nan", "NaN"),
+        ("collapse", "collapsed"),
+    ],
+)
+def test_each_failure_has_its_reason_and_an_end(spec, fault, reason):
+    relaxer = make_relaxer(spec(fault, overrides={"vasp": {"max_iterations": 2}}), CU_AU)
+    starts = store_starts(cu=fcc("Cu"))
+    job = run_job(relaxer, starts)
+    outcome = relaxer.harvest(job, starts)["cu"]
+    assert (outcome.structure, outcome.result["energy_eV"]) == (None, None)
+    assert reason in outcome.result["failure"]
+    assert len(calculations(job)) <= 3
+    assert starts["cu"].uuid in data_ancestors(outcome.result)
+
+
+def test_a_killed_job_yields_its_finished_relaxation_once_and_else_nothing(spec, monkeypatch):
+    relaxer = make_relaxer(spec(), CU_AU)
+    starts = store_starts(cu=fcc("Cu", a=3.59))
+    with monkeypatch.context() as patch:
+        patch.setattr(type(relaxer), "conclude", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            run_job(relaxer, starts)
+    (job,) = starts["cu"].base.links.get_outgoing(link_label_filter="start").all_nodes()
+    first, second = (relaxer.harvest(job, starts)["cu"] for _ in range(2))
+    assert first.result["energy_eV"] == pytest.approx(-0.007, abs=1e-3)
+    assert first.result.uuid == second.result.uuid
+
+    unstarted = orm.WorkChainNode()
+    for link in job.base.links.get_incoming().all():
+        unstarted.base.links.add_incoming(link.node, link.link_type, link.link_label)
+    unstarted.set_process_state(ProcessState.KILLED)
+    assert relaxer.harvest(unstarted.store(), starts) == {}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_kpoints_follow_the_kspacing_rule(spec, seed):
+    start = cube("Cu3Au")
+    start.set_cell(start.cell + np.random.default_rng(seed).uniform(-1, 1, (3, 3)), scale_atoms=True)
+    lines = preview(spec(), CU_AU, "paper", start)["KPOINTS"].splitlines()
+    assert lines[2].startswith("G")
+    assert [int(n) for n in lines[3].split()] == np.ceil(2 * np.pi * start.cell.reciprocal().lengths() / 0.13).tolist()
+
+
+def test_a_preview_stores_nothing_and_shows_no_licensed_text(spec):
+    settings = spec(by_size=[{"from_atoms": 4, "options": {"prepend_text": "module load big"}}], symmetry=False)
+    before = orm.QueryBuilder().append(orm.Node).count()
+    small, large = (preview(settings, CU_AU, "balanced", start) for start in (fcc("Cu"), cube("Cu3Au")))
+    assert orm.QueryBuilder().append(orm.Node).count() == before
+    assert large["POTCAR.titles"] == "PAW_PBE Cu 01Jan2000\nPAW_PBE Au 01Jan2000\n"
+    assert "licensed" not in "".join(large.values())
+    assert ["module load big" in files["_aiidasubmit.sh"] for files in (small, large)] == [False, True]
+    assert read_incar(small["INCAR"])["ISYM"] == "0"
+
+
+@pytest.mark.parametrize(
+    ("protocol", "elements", "settings", "potcars", "encut"),
+    [
+        ("paper", ("Nb", "W"), {}, ["Nb_pv", "W"], 400),
+        ("balanced", ("Nb", "W"), {}, ["Nb_sv", "W_sv"], 400),
+        ("balanced", CU_AU, {"potential_mapping": {"Cu": "Cu_pv"}}, ["Au", "Cu_pv"], 480),
+        ("balanced", ("Au", "Li"), {}, ["Au", "Li_sv"], 650),
+        ("paper", ("Au", "Li"), {"incar": {"ENCUT": 600}}, ["Au", "Li_sv"], 600),
+    ],
+)
+def test_one_cutoff_suits_the_hardest_potcar(spec, protocol, elements, settings, potcars, encut):
+    relaxer = make_relaxer(spec(**settings), elements, protocol)
+    assert [title.split()[1] for title in relaxer.fingerprint["potentials"].values()] == potcars
+    assert float(read_incar(relaxer.preview(orm.StructureData(ase=fcc(elements[0])))["INCAR"])["ENCUT"]) == encut
+
+
+@pytest.mark.parametrize(
+    ("settings", "word"),
+    [
+        ({"incar": {"gga": "PS"}}, "PBEsol"),
+        ({"incar": {"encut": 500}}, "cutoff"),
+        ({"incar": {"KSPACING": 0.4}}, "spacing"),
+        ({"potential_mapping": {"Cu": "Cu_pv"}}, "Cu_pv"),
+        ({"magmoms": {"Cu": 1}}, "spin"),
+        ({"relax": "volume"}, "volume"),
+        ({"incar": {"isif": 2}}, "ISIF=2"),
+        ({"overrides": {"static_calc_parameters": {"incar": {"ismear": -5}}}}, "tetrahedron"),
+        ({"overrides": {"vasp": {"ldau_mapping": {"mapping": {"Cu": ["d", 4.0]}}}}}, "PBE+U"),
+    ],
+)
+def test_the_fingerprint_shows_what_moves_energies(spec, settings, word):
+    plain = make_relaxer(spec(), CU_AU).fingerprint
+    assert word in " ".join(mismatches(make_relaxer(spec(**settings), CU_AU).fingerprint, plain))
+    assert not mismatches(make_relaxer(spec(incar={"ncore": 2}), CU_AU).fingerprint, plain)
+
+
+@pytest.mark.parametrize(
+    ("settings", "elements", "message"),
+    [
+        ({"code": None}, CU_AU, "needs a code"),
+        ({"code": "vasp@nowhere"}, CU_AU, "no code 'vasp@nowhere'"),
+        ({"potential_family": "PBE.relaxr"}, CU_AU, "Did you mean 'PBE.relaxer'"),
+        ({}, ("Cu", "Zn"), "no POTCAR Zn"),
+        ({"potential_mapping": {"Cu": "Au"}}, CU_AU, "For Cu it has: Cu, Cu_pv"),
+        ({}, ("Au", "Li"), "needs 499 eV"),
+        ({"incar": {"encutt": 3}}, CU_AU, "encutt"),
+        ({"incar": {"encut": "high"}}, CU_AU, "needs a number"),
+        ({"incar": {"magmom": [1, 2]}}, CU_AU, "magmoms"),
+        ({"options": {"resources": {"num_machine": 1}}}, CU_AU, "resources"),
+        ({"by_size": [{"from_atoms": 9, "options": {"max_wallclock_seconds": "1h"}}]}, CU_AU, "max_wallclock"),
+        ({"overrides": {"vasp": {"parameters": {}}}}, CU_AU, "relaxer's incar"),
+        ({"overrides": {"vasp": {"max_iteration": 1}}}, CU_AU, "max_iteration"),
+        ({"overrides": {"relax_settings": {"stepz": 1}}}, CU_AU, "stepz"),
+        ({"overrides": {"vasp": 3}}, CU_AU, "overrides"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_anything_is_stored(spec, settings, elements, message):
+    parsed = RelaxerSettings.parse(spec(**settings))
+    before = orm.QueryBuilder().append(orm.Node).count()
+    with pytest.raises(InputError, match=message):
+        registry.check(parsed, elements, "paper")
+    assert orm.QueryBuilder().append(orm.Node).count() == before
+
+
+def test_lda_potcars_and_a_missing_program_are_refused(spec, tmp_path):
+    lda = spec(potential_family=upload_family(tmp_path, "LDA.relaxer", kind="PAW", lexch="CA"))
+    with pytest.raises(InputError, match="not for PBE"):
+        make_relaxer(lda, CU_AU)
+    (tmp_path / "stand-in").unlink()
+    with pytest.raises(InputError, match="missing or not executable"):
+        make_relaxer(lda, CU_AU)
