@@ -13,8 +13,9 @@ from aiida_csplattice.jit import kernel
 from aiida_csplattice.selection.pool import Pool
 
 _BATCH_DRAWS = 192  # enough to rank candidates; the stopping bound needs more
-_DRAWN_HULLS = 3  # whose facets are probes, beside those of the known and the predicted hull
-_FACETS = 256  # probes from each hull at most
+_DRAWN_HULLS = 3  # that give probes, beside the known and the predicted hull
+_FACETS = 500  # of each hull at most
+_DEAR = 1.0  # eV/atom
 _IGNORED = 0.5  # the share of the tolerance below which a gap is not worth closing
 
 
@@ -56,10 +57,24 @@ def _offsets(pool: Pool, members: np.ndarray, some_draws: np.ndarray) -> np.ndar
     probes = [np.unique(pool.hull.tangents(compositions).round(9), axis=0)]
     for drawn in (depth, *some_draws):
         hull = Hull(np.vstack([corners, compositions]), np.concatenate([heights, level - drawn]))
-        probes.append(hull.facets(_FACETS).chemical_potentials)
+        probes.append(_vertex_probes(hull))
     potentials = np.vstack(probes).T
     touching = (heights[:, None] - corners @ potentials).min(axis=0)
     return np.maximum(level[:, None] - compositions @ potentials - touching, 0.0).astype(np.float32)
+
+
+def _vertex_probes(hull: Hull) -> np.ndarray:
+    """Return chemical potentials at which each vertex is the one stable phase, so that only it closes that gap.
+
+    They are the mean of its facets. A vertex that lacks some elements has a second probe, where those are too dear.
+    """
+    facets = hull.facets(_FACETS)
+    vertices, places = np.unique(facets.vertices, return_inverse=True)
+    means = np.zeros((len(vertices), hull.compositions.shape[1]))
+    np.add.at(means, places.reshape(facets.vertices.shape), facets.chemical_potentials[:, None])
+    means /= np.bincount(places.ravel())[:, None]
+    absent = hull.compositions[vertices] == 0
+    return np.vstack([means, (means - _DEAR * absent)[absent.any(axis=1)]])
 
 
 @kernel(fastmath=True)
@@ -73,12 +88,17 @@ def raise_to(reached: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> No
 
 @kernel(fastmath=True)
 def closed_gap(goal: np.ndarray, reached: np.ndarray, depths: np.ndarray, offsets: np.ndarray) -> float:
-    """Return how much one candidate takes off the sum of the gaps from `reached` to `goal`."""
+    """Return how much one candidate takes off the sum of the squared gaps from `reached` to `goal`.
+
+    Squares put the widest gaps first, and it is the widest that keeps a campaign from stopping.
+    """
     total = 0.0
     for draw in range(len(depths)):
         if depths[draw] > 0:
             part = np.float32(0)
             for probe in range(len(offsets)):
-                part += max(min(depths[draw] - offsets[probe], goal[draw, probe]) - reached[draw, probe], np.float32(0))
-            total += part
+                before = max(goal[draw, probe] - reached[draw, probe], np.float32(0))
+                after = min(max(goal[draw, probe] - (depths[draw] - offsets[probe]), np.float32(0)), before)
+                part += (before - after) * (before + after)
+            total += float(part)
     return total

@@ -5,6 +5,7 @@ import numpy as np
 from aiida_csplattice.selection.gaps import Gaps
 from aiida_csplattice.selection.pool import Pool
 from aiida_csplattice.selection.rule import Round
+from aiida_csplattice.selection.space import mixing_species
 
 _SHORTLIST = 400  # candidates that are scored jointly
 _DOUBTFUL = 0.25  # a chance of collapse this far above the safest candidate's is a gamble
@@ -87,10 +88,8 @@ class LoweringRule:
         return self._round.remaining_depth(among)[1]
 
     def _has_evidence(self) -> bool:
-        lattice = self._round.potential.lattice
-        species = len({name for site in lattice.active for name in lattice.allowed[site]})
         fitted = sum(seen.ordering is not None and seen.in_fit for seen in self._round.history)
-        return fitted >= _STRUCTURES_PER_SPECIES * species
+        return fitted >= _STRUCTURES_PER_SPECIES * mixing_species(self._round.potential.lattice)
 
 
 def _shortlist(pool: Pool, among: np.ndarray, worth: np.ndarray, size: int) -> np.ndarray:

@@ -26,6 +26,8 @@ class Pool:
 
     orderings: list[Ordering]
     methods: list[str]
+    offered: np.ndarray
+    """False for orderings that the search did not find, which count towards the remaining depth alone."""
     running: np.ndarray
     failed: np.ndarray
     compositions: np.ndarray
@@ -35,8 +37,8 @@ class Pool:
 
     @property
     def fresh(self) -> np.ndarray:
-        """Whether each has never been started."""
-        return ~self.running & ~self.failed
+        """Whether each may be chosen."""
+        return self.offered & ~self.running & ~self.failed
 
     @cached_property
     def depth(self) -> np.ndarray:
@@ -79,13 +81,15 @@ def gather_pool(
     candidates: Candidates,
     history: Sequence[Observation],
     running: Sequence[Ordering],
+    *,
+    unoffered: Sequence[Ordering],
     window: CompositionWindow,
     max_atoms: int,
 ) -> Pool | None:
     """Return all that is admissible and has no energy yet, or None if there is nothing."""
     spent, started, failed = spent_orderings(history), set(running), failed_starts(history)
     methods = dict(zip(candidates.orderings, candidates.methods, strict=True))
-    every = list(dict.fromkeys([*(o for o in methods if o not in spent), *running, *failed]))
+    every = list(dict.fromkeys([*(o for o in [*methods, *unoffered] if o not in spent), *running, *failed]))
     counts = element_counts(potential.lattice, every)
     orderings = [o for o, keep in zip(every, admissible(counts, window, max_atoms), strict=True) if keep]
     if not orderings:
@@ -94,7 +98,8 @@ def gather_pool(
     posterior = potential.posterior(orderings)
     return Pool(
         orderings=orderings,
-        methods=[methods.get(o, "earlier") for o in orderings],
+        methods=[methods.get(o, "earlier" if o in started or o in spent else "enumerate") for o in orderings],
+        offered=np.array([o in methods for o in orderings]),
         running=np.array([o in started for o in orderings]),
         failed=np.array([o in spent and o not in started for o in orderings]),
         compositions=compositions,

@@ -15,22 +15,24 @@ from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.search.run import search
 from aiida_csplattice.search.settings import SearchSettings
 from aiida_csplattice.selection.history import Observation, known_orderings, spent_orderings
+from aiida_csplattice.selection.pool import hull_points
 from aiida_csplattice.selection.settings import SelectionSettings
 from aiida_csplattice.selection.space import (
     admissible,
     atom_fractions,
     binary_windows,
+    mixing_species,
     random_orderings,
     small_orderings,
 )
 from aiida_csplattice.selection.window import window_widths
 
-_LABELLINGS = 15_000  # enumerated outright; about 1,500 distinct orderings, such as a ternary's to 6 atoms
-_LABELLINGS_PER_ORDERING = 20  # an upper estimate, by which enumeration stays ahead of what has been relaxed
 _FROM_MEAN = 1500  # candidates kept from the search of the potential itself
 _FROM_DRAW = 300
 _SEEDS = 300  # known orderings handed to a search, the closest to the hull
 _DRAWS_SHARE = 0.5  # of the effort
+_LAST_LOOK = 3.0  # times a round's effort, spent before a campaign stops on a search that was not exhaustive
+_HOPEFUL_STDS = 1.5  # fewer than any bound takes, so that no stop is missed
 _WINDOW_STDS = 3.0
 _WINDOW_LIMITS = (1.0, 25.0)  # meV/atom
 _ENOUGH = 100  # unrelaxed candidates, short of which random ones are added
@@ -77,7 +79,7 @@ class _Proposal:
             method=settings.search_method, max_atoms=max_atoms, composition=composition, threads=threads
         )
         self.rng = np.random.default_rng(seed)
-        self.spent = spent_orderings(history)
+        self.history, self.spent = history, spent_orderings(history)
         self.seeds = self._lowest(self._admissible(known_orderings(history)))
         self.methods: dict[Ordering, str] = dict.fromkeys(self.seeds, "known")
 
@@ -90,30 +92,49 @@ class _Proposal:
 
     def worth_weighing(self) -> Candidates:
         """Search the potential as widely as its errors ask, and draws from it; a small space is listed instead."""
-        max_atoms, labellings = self.base.max_atoms, _LABELLINGS
-        small, complete = small_orderings(self.lattice, max_atoms=max_atoms, labellings=labellings)
-        main = Candidates((), np.empty(0), np.empty(0), (), exhaustive_up_to=max_atoms)
-        if not complete:
-            draws = self.settings.search_draws if self.potential.uncertainty else 0
-            width = self._error_window()
-            main = self._search(self.potential, 1 - _DRAWS_SHARE * (draws > 0), width, _FROM_MEAN + len(self.spent))
-            self._search_binaries(width)
-            for _ in range(draws):
-                self._search(self.potential.sample(self.rng), _DRAWS_SHARE / draws, 0.0, _FROM_DRAW)
-        self._add(self._admissible(small), "enumerate")
-        if not complete and self._running_short():
-            labellings += _LABELLINGS_PER_ORDERING * len(self.spent)
-            small = small_orderings(self.lattice, max_atoms=max_atoms, labellings=labellings)[0]
+        small, complete = small_orderings(self.lattice, max_atoms=self.base.max_atoms)
+        if complete:
             self._add(self._admissible(small), "enumerate")
-        if not complete and self._running_short():
+            return self._gathered(Candidates((), np.empty(0), np.empty(0), (), exhaustive_up_to=self.base.max_atoms))
+        draws = self.settings.search_draws if self.potential.uncertainty else 0
+        width, keep = self._error_window(), _FROM_MEAN + len(self.spent)
+        main = self._search(self.potential, 1 - _DRAWS_SHARE * (draws > 0), width, keep)
+        if main.exhaustive_up_to < self.base.max_atoms and self._about_to_stop(main):
+            main = self._search(self.potential, _LAST_LOOK, width, keep)
+        self._search_binaries(width)
+        self._add(self._admissible(small), "enumerate")
+        for _ in range(draws):
+            before = len(self.methods)
+            self._search(self.potential.sample(self.rng), _DRAWS_SHARE / draws, 0.0, _FROM_DRAW)
+            if len(self.methods) == before:  # the potential is sure enough for its own window to hold everything
+                break
+        self._top_up()
+        return self._gathered(main)
+
+    def _about_to_stop(self, found: Candidates) -> bool:
+        """Whether nothing found is likely to lie further below the known hull than the tolerance."""
+        known, energies = hull_points(self.history, self.window)
+        fresh = [ordering for ordering in found.orderings if ordering not in self.spent]
+        if self.settings.tolerance_meV == 0 or len(known) == 0:
+            return False
+        posterior = self.potential.posterior(fresh)
+        heights = Hull(known, energies).above(atom_fractions(self.lattice, fresh)[0], posterior.mean)
+        return bool(np.all(_HOPEFUL_STDS * posterior.std - heights <= 1e-3 * self.settings.tolerance_meV))
+
+    def _top_up(self) -> None:
+        """Keep a campaign that has relaxed all the likely orderings going, until the space is really spent."""
+        max_atoms = self.base.max_atoms
+        if self._running_short():
+            more = small_orderings(self.lattice, max_atoms=max_atoms, extra=len(self.spent))[0]
+            self._add(self._admissible(more), "enumerate")
+        if self._running_short():
             random = random_orderings(self.lattice, self.window, self.rng, max_atoms=max_atoms, tries=_RANDOM_TRIES)
             self._add(random, "random")
-        return self._gathered(main)
 
     def _search(
         self, potential: Potential, share: float, width: float, keep: int, part: str | None = None
     ) -> Candidates:
-        species = len({name for site in self.lattice.active for name in self.lattice.allowed[site]})
+        species = mixing_species(self.lattice)
         changes: dict[str, object] = {"window_meV": width, "max_candidates": keep}
         changes["seed"], changes["composition"] = int(self.rng.integers(2**31)), part or self.base.composition
         if self.base.method == "grow":
@@ -127,7 +148,8 @@ class _Proposal:
 
     def _search_binaries(self, width: float) -> None:
         """Search each binary by itself if they come first, since a search of everything may rarely visit them."""
-        parts = binary_windows(self.lattice, self.window) if self.settings.binaries_first else []
+        binaries = binary_windows(self.lattice, self.window) if self.settings.binaries_first else {}
+        parts = list(dict.fromkeys(binaries.values()))
         for part in parts if len(parts) > 1 else []:
             limits = zip(self.lattice.elements, part.lower, part.upper, strict=True)
             text = ",".join(f"{element}={least:.12f}:{most:.12f}" for element, least, most in limits)

@@ -15,8 +15,10 @@ _RANGES = (0.02, 0.05, 0.12, np.inf)  # in composition; the last says that misha
 _PRIOR_WEIGHT = 0.3  # of the overall rate, against 1 for the nearest relaxation
 _JUDGED = 300  # the latest relaxations, on which the ranges are compared
 _SIZE_SCALE = 0.2  # a cell e times as large is as far away as this much composition: jobs time out by size
-_MANY = 3  # fewer collapses than this are accidents, and mark no region
+_MANY = 3  # collapses, short of which nothing is given up
 _LOST = 0.75  # the chance of collapse above which a composition is given up
+_DEAR = 1 / 8  # once collapses have taken this share of the relaxations, a region's edge is no longer explored:
+_LOST_WHEN_DEAR = 0.35
 _WIDESPREAD = 1 / 3  # the share of scattered collapses at which the lattice does not hold at all
 
 
@@ -43,15 +45,16 @@ def assess_risk(lattice: Lattice, history: Sequence[Observation], compositions: 
 
     places, left = places[~failed], np.array([seen.left_lattice for seen in tried], dtype=bool)[~failed]
     collapse, at_collapsed = np.split(local_rate(places, left, np.vstack([compositions, places[left]])), [len(natoms)])
-    many = left.sum() >= _MANY
+    if not left.any():
+        return Risk(collapse, failure, np.zeros(len(natoms), dtype=bool), False, "")
     region = places[left][at_collapsed > _LOST]
-    unstable = bool(many and (len(region) > 0 or left.mean() >= _WIDESPREAD))
-    remark = ""
-    if left.any():
-        remark = f"{left.sum()} of {len(left)} relaxed structures left the lattice."
-    if unstable:
-        remark = f"{remark} The lattice does not hold {_describe(lattice, region if len(region) else places[left])}."
-    return Risk(collapse, failure, many & (collapse > _LOST), unstable, remark)
+    many, clustered = left.sum() >= _MANY, len(region) > 1
+    unstable = bool(clustered or (many and left.mean() >= _WIDESPREAD))
+    remark = f"{left.sum()} of {len(left)} relaxed structures left the lattice"
+    remark += ". The lattice does not hold" if unstable else ","
+    remark += f" at {_describe(lattice, region if clustered else places[left])}."
+    limit = _LOST_WHEN_DEAR if clustered and left.mean() > _DEAR else _LOST
+    return Risk(collapse, failure, many & (collapse > limit), unstable, remark)
 
 
 def local_rate(places: np.ndarray, events: np.ndarray, queries: np.ndarray) -> np.ndarray:
@@ -89,4 +92,4 @@ def _with_size(compositions: np.ndarray, natoms: np.ndarray) -> np.ndarray:
 
 def _describe(lattice: Lattice, region: np.ndarray) -> str:
     spans = zip(lattice.elements, region.min(axis=0), region.max(axis=0), strict=True)
-    return "at " + ", ".join(f"{name} {low:.2f}" + (f" to {high:.2f}" * bool(high > low)) for name, low, high in spans)
+    return ", ".join(f"{name} {low:.2f}" + (f" to {high:.2f}" * bool(high > low)) for name, low, high in spans)

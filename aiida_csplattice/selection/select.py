@@ -16,9 +16,9 @@ from aiida_csplattice.selection.pool import gather_pool
 from aiida_csplattice.selection.risk import assess_risk
 from aiida_csplattice.selection.rule import Round, Rule
 from aiida_csplattice.selection.settings import SelectionSettings
-from aiida_csplattice.selection.space import freedom
+from aiida_csplattice.selection.space import freedom, small_orderings
 from aiida_csplattice.selection.verdict import outlook, outlook_on_nothing
-from aiida_csplattice.selection.window import WindowRule
+from aiida_csplattice.selection.window import WINDOW_EMPTY, WindowRule
 
 
 def select(
@@ -36,27 +36,41 @@ def select(
     """Choose up to `count` candidates to relax beside those `running`. With a count of 0, give the outlook alone."""
     lattice = potential.lattice
     window = CompositionWindow.parse(composition, lattice)
-    pool = gather_pool(potential, candidates, history, running, window, max_atoms)
+    # The paper's search offers only its window. Small cells outside it are weighed too, to keep the outlook honest.
+    by_window = settings.rule == "window"
+    small, complete = small_orderings(lattice, max_atoms=max_atoms) if by_window else ([], True)
+    pool = gather_pool(potential, candidates, history, running, unoffered=small, window=window, max_atoms=max_atoms)
     if pool is None:
-        return Selection((), outlook_on_nothing(lattice, history, waiting=len(running) > 0))
+        content = None if complete else WINDOW_EMPTY
+        return Selection((), outlook_on_nothing(lattice, history, content, waiting=len(running) > 0))
     risk = assess_risk(lattice, history, pool.compositions, pool.natoms)
     depths = draw_depths(pool, history, np.random.default_rng(seed))
     round_ = Round(potential, history, settings, window, pool, risk, depths)
-    rule: Rule = WindowRule(round_) if settings.rule == "window" else LoweringRule(round_)
+    rule: Rule = WindowRule(round_) if by_window else LoweringRule(round_)
 
-    allowed = pool.fresh & ~round_.given_up
-    open_ = rule.still_open(allowed)
-    if (
-        settings.binaries_first
-        and (binaries := rule.still_open(allowed & (freedom(lattice, pool.orderings) <= 1))).any()
-    ):
-        open_ = binaries
+    open_ = _open_candidates(round_, rule)
     batch = rule.choose(open_, count) if count > 0 and open_.any() else []
     searched = "" if candidates.exhaustive_up_to >= max_atoms else _search_warning(candidates.exhaustive_up_to)
     return Selection(
         tuple(pool.choice(index, reason) for index, reason in batch),
-        outlook(round_, rule, n_open=int(open_.sum()), n_running=len(running), search_warning=searched),
+        outlook(
+            round_,
+            rule,
+            n_open=int(open_.sum()),
+            waiting=len(running) > 0,
+            exhausted=complete and bool(pool.failed.all()),
+            search_warning=searched,
+        ),
     )
+
+
+def _open_candidates(round_: Round, rule: Rule) -> np.ndarray:
+    allowed = round_.pool.fresh & ~round_.given_up
+    if round_.settings.binaries_first:
+        binaries = rule.still_open(allowed & (freedom(round_.potential.lattice, round_.pool.orderings) <= 1))
+        if binaries.any():
+            return binaries
+    return rule.still_open(allowed)
 
 
 def _search_warning(exhaustive_up_to: int) -> str:

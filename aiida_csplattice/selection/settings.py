@@ -21,7 +21,7 @@ class SelectionSettings(Model):
     """`lowering` has converged when nothing is this far below the hull. With 0 it never converges."""
     confidence: float = Field(0.95, ge=0.5, le=0.999)
     """The probability with which the stated bound holds."""
-    cost_exponent: float = Field(0.5, ge=0, le=4)
+    cost_exponent: float = Field(1.0, ge=0, le=4)
     """`lowering` takes a relaxation to cost its number of atoms to this power."""
 
     window_meV: float = Field(5.0, ge=0, le=1000)

@@ -15,6 +15,8 @@ from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells
 
+_LABELLINGS = 15_000  # about 1,500 distinct orderings, such as a ternary's to 6 atoms
+_LABELLINGS_PER_ORDERING = 20  # an upper estimate
 _SHUFFLES = 16  # random orderings made from each composition that is found
 
 _enumerated = lru_cache(maxsize=64)(enumerate_orderings)
@@ -24,6 +26,11 @@ def max_cells(lattice: Lattice, max_atoms: int) -> int:
     """Return the most primitive cells that an ordering of `max_atoms` atoms is taken to have."""
     always_filled = sum(VACANCY not in site for site in lattice.allowed)
     return max_atoms // max(always_filled, 1)
+
+
+def mixing_species(lattice: Lattice) -> int:
+    """Return the number of species, a vacancy among them, on the sites that have a choice."""
+    return len({name for site in lattice.active for name in lattice.allowed[site]})
 
 
 def admissible(counts: np.ndarray, window: CompositionWindow, max_atoms: int) -> np.ndarray:
@@ -38,9 +45,13 @@ def freedom(lattice: Lattice, orderings: Sequence[Ordering]) -> np.ndarray:
     return np.array(present, dtype=np.int64) - len(set(sublattices))
 
 
-def small_orderings(lattice: Lattice, *, max_atoms: int, labellings: int) -> tuple[list[Ordering], bool]:
-    """Return every ordering of the sizes that so many `labellings` cover, and whether that reaches `max_atoms`."""
+def small_orderings(lattice: Lattice, *, max_atoms: int, extra: int = 0) -> tuple[list[Ordering], bool]:
+    """Return every ordering of the sizes that are quick to list, and whether those reach `max_atoms`.
+
+    The list is lengthened by about `extra` orderings or more, in whole sizes.
+    """
     found: list[Ordering] = []
+    labellings = _LABELLINGS + _LABELLINGS_PER_ORDERING * extra
     for ncells in range(1, max_cells(lattice, max_atoms) + 1):
         labellings -= len(distinct_supercells(lattice, ncells)) * prod(map(len, lattice.allowed)) ** ncells
         if labellings < 0:
@@ -117,18 +128,18 @@ def atom_fractions(lattice: Lattice, orderings: Sequence[Ordering]) -> tuple[np.
     return counts / natoms[:, None], natoms
 
 
-def binary_windows(lattice: Lattice, window: CompositionWindow) -> list[CompositionWindow]:
-    """Return the parts of the window in which one sublattice mixes two species and no other mixes."""
+def binary_windows(lattice: Lattice, window: CompositionWindow) -> dict[tuple[str, ...], CompositionWindow]:
+    """Return the species of each binary, in which one sublattice mixes two, with its part of the window."""
     sublattices = list(dict.fromkeys(lattice.allowed))
-    edges = {
-        frozenset([*single[:index], *pair, *single[index + 1 :]])
+    binaries = {
+        tuple(sorted({*single[:index], *pair, *single[index + 1 :]}))
         for single in product(*sublattices)
         for index, species in enumerate(sublattices)
         for pair in combinations(species, 2)
     }
-    uppers = {
-        tuple(most * (element in edge) for element, most in zip(lattice.elements, window.upper, strict=True))
-        for edge in edges
-    }
-    possible = (upper for upper in sorted(uppers) if sum(upper) >= 1 and np.less_equal(window.lower, upper).all())
-    return [CompositionWindow(window.lower, upper) for upper in possible]
+    parts = {}
+    for species in sorted(binaries):
+        upper = tuple(most * (name in species) for name, most in zip(lattice.elements, window.upper, strict=True))
+        if sum(upper) >= 1 and np.less_equal(window.lower, upper).all():
+            parts[species] = CompositionWindow(window.lower, upper)
+    return parts

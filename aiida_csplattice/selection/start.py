@@ -9,7 +9,7 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.canonical import canonical
 from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.lattice.ordering import Ordering, end_members
-from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells, hermite, hnf_matrix
 from aiida_csplattice.selection.history import Observation, spent_orderings, training_set
 from aiida_csplattice.selection.space import binary_windows, closest_filling, freedom, max_cells, shuffled
@@ -38,18 +38,23 @@ def first_orderings(
         raise InputError(f"The lattice's smallest cell has more than {max_atoms} atoms. Raise max_atoms.")
     window.check_reachable(lattice, max_atoms)
     rng = np.random.default_rng(seed)
-    parts = (binary_windows(lattice, window) if binaries_first else []) or [window]
-    mixed = (_mixed_cell(lattice, part, spent.union(members), rng, max_atoms) for part in parts)
+    parts = (binary_windows(lattice, window) if binaries_first else {}) or {(*lattice.elements, VACANCY): window}
+    mixed = (_mixed_cell(lattice, *part, spent.union(members), rng, max_atoms) for part in parts.items())
     return first + list(dict.fromkeys(ordering for ordering in mixed if ordering is not None))
 
 
 def _mixed_cell(
-    lattice: Lattice, window: CompositionWindow, taken: set[Ordering], rng: np.random.Generator, max_atoms: int
+    lattice: Lattice,
+    wanted: Sequence[str],
+    window: CompositionWindow,
+    taken: set[Ordering],
+    rng: np.random.Generator,
+    max_atoms: int,
 ) -> Ordering | None:
     """Return the smallest cell with as many species as the window allows: B2 for a bcc binary, as in the paper."""
     absent = {element for element, most in zip(lattice.elements, window.upper, strict=True) if most == 0}
     sublattices = [
-        (np.flatnonzero([name not in absent for name in species]), len(species), sites)
+        (np.flatnonzero([name in wanted and name not in absent for name in species]), len(species), sites)
         for species, sites in Counter(lattice.allowed).items()
     ]
     most_freedom = sum(len(labels) - 1 for labels, _, _ in sublattices)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.lattice.ordering import to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.selection.history import Observation
@@ -17,29 +18,34 @@ _EXHAUSTED = "Every candidate has been relaxed."
 _WAITING = "Nothing more is worth relaxing until the running jobs have ended."
 
 
-def outlook(round_: Round, rule: Rule, *, n_open: int, n_running: int, search_warning: str) -> Outlook:
+def outlook(round_: Round, rule: Rule, *, n_open: int, waiting: bool, exhausted: bool, search_warning: str) -> Outlook:
     """Return what is left to gain, and the verdict. Running jobs and failed starts count as not yet relaxed."""
     expected, bound = round_.remaining_depth(~round_.given_up)
     failures = _describe_failures(round_, rule.failed_ground_states() & ~round_.given_up)
     if n_open:
         verdict, message = _going_on(rule.state(n_open))
-    elif n_running:
+    elif waiting:
         verdict, message = _going_on(_WAITING)
     else:
-        verdict, message = _ending(round_.risk, failures, rule.state(0) if round_.pool.fresh.any() else None)
+        verdict, message = _ending(round_.risk, failures, None if exhausted else rule.state(0))
+    doubt = ""
     if verdict == "converged":
+        if bound > max(rule.tolerance, NEAR_STABLE):
+            doubt = f"The rule has stopped, but something may still lie {1e3 * bound:.1f} meV/atom below the hull."
         # A campaign stops the first time that the bound is low enough, which favours bounds that are low by chance.
         # What such a test supports is its threshold.
         bound = max(bound, rule.tolerance)
-    remarks = (round_.risk.remark, failures, search_warning)
+    remarks = (round_.risk.remark, failures, doubt, search_warning)
     warnings = tuple(remark for remark in remarks if remark and remark != message)
     return Outlook(expected, bound, _likeliest(round_), verdict, message, warnings)
 
 
-def outlook_on_nothing(lattice: Lattice, history: Sequence[Observation], *, waiting: bool) -> Outlook:
-    """Return the outlook when every candidate has an energy."""
+def outlook_on_nothing(
+    lattice: Lattice, history: Sequence[Observation], content: str | None, *, waiting: bool
+) -> Outlook:
+    """Return the outlook when every candidate has an energy. `content` is why to stop if other orderings exist."""
     risk = assess_risk(lattice, history, np.empty((0, len(lattice.elements))), np.empty(0))
-    verdict, message = _going_on(_WAITING) if waiting else _ending(risk, "", None)
+    verdict, message = _going_on(_WAITING) if waiting else _ending(risk, "", content)
     return Outlook(0.0, 0.0, (), verdict, message, (risk.remark,) if risk.remark not in ("", message) else ())
 
 

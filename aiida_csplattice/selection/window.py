@@ -9,6 +9,7 @@ from aiida_csplattice.selection.rule import Round
 from aiida_csplattice.selection.settings import SelectionSettings
 from aiida_csplattice.selection.space import atom_fractions
 
+WINDOW_EMPTY = "The hull no longer changes: every candidate in the window of the potential's hull has been relaxed."
 _OUT_OF_THE_WAY = 10.0  # eV/atom
 
 
@@ -32,10 +33,7 @@ class WindowRule:
 
     def state(self, n_open: int) -> str:
         """Say how many candidates the window holds."""
-        where = f"within {self._round.settings.window_meV:g} meV/atom of the potential's hull"
-        if n_open == 0:
-            return f"The hull no longer changes: every candidate {where} has been relaxed."
-        return f"Unrelaxed candidates {where}: {n_open}."
+        return f"Unrelaxed candidates in the window of the potential's hull: {n_open}." if n_open else WINDOW_EMPTY
 
     def choose(self, open_: np.ndarray, count: int) -> list[tuple[int, str]]:
         """Return the lowest. Vertices tie at zero: those furthest below the known hull go first, then small cells."""
@@ -59,10 +57,12 @@ def _heights_above_potential(round_: Round) -> np.ndarray:
     compositions, natoms = atom_fractions(round_.potential.lattice, known)
     predicted, inside = round_.potential.energies(known) / natoms, round_.window.contains(compositions)
     others, energies = hull_points([seen for seen in round_.history if seen.ordering is None], round_.window)
-    # A start that failed has no energy to offer, and must not hide the candidates above it.
+    # What will never be relaxed must not hide the candidates above it.
     hull = Hull(
         np.vstack([pool.compositions, compositions[inside], others]),
-        np.concatenate([pool.posterior.mean + _OUT_OF_THE_WAY * pool.failed, predicted[inside], energies]),
+        np.concatenate(
+            [pool.posterior.mean + _OUT_OF_THE_WAY * ~(pool.fresh | pool.running), predicted[inside], energies]
+        ),
     )
     heights = hull.above(pool.compositions, pool.posterior.mean)
     return np.where(heights > FLAT, heights, 0.0)

@@ -32,10 +32,15 @@ def settings_for(protocol="balanced", **overrides):
     return SelectionSettings.parse(merge(preset("selection", protocol), overrides))
 
 
-def observe(lattice, start, energy, **changes):
+def observe(lattice, start, energy, /, **changes):
     """The observation of a start that stayed as it was, or failed if the energy of its cell is None."""
     counts = tuple(element_counts(lattice, [start])[0].tolist())
     return replace(Observation(start, None if energy is None else start, counts, energy), **changes)
+
+
+def relaxer(potential):
+    """A relaxer whose energies are a potential's."""
+    return lambda start: observe(potential.lattice, start, float(potential.energies([start])[0]))
 
 
 def rounds(lattice, relax, *, protocol="balanced", budget, batch=8, seed=0, data=(), space, **overrides):

@@ -1,0 +1,190 @@
+"""How many relaxations a campaign needs, and whether its stated bound holds.
+
+    python benchmarks/selection.py dft known emt random collapse
+
+Campaigns run in memory through the functions and presets of the hull WorkChain, in rounds of eight. Every relaxation
+counts, end members and failures too. `dft` and `known` need the data folder named by CSPLATTICE_DATA.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+from aiida_csplattice.hull.lower import Hull
+from aiida_csplattice.io.training import load_training
+from aiida_csplattice.lattice.enumeration import enumerate_orderings
+from aiida_csplattice.lattice.named import named_lattice
+from aiida_csplattice.lattice.ordering import Ordering, element_counts, to_atoms
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.settings import FitSettings
+from aiida_csplattice.selection.history import Observation
+from support.alloys import Table, random_table
+from support.loop import Step, campaign, relaxer, true_depth
+
+ROUNDING = 5e-5  # eV/atom; the known answers are in single precision
+
+
+@dataclass(frozen=True)
+class Case:
+    """An alloy whose true hull is known, and how close a campaign is to come to it, in eV/atom."""
+
+    name: str
+    lattice: Lattice
+    relax: Callable[[Ordering], Observation]
+    truth: Hull
+    max_atoms: int
+    budget: int = 300
+    target: float = 2e-3
+
+    def run(self, protocol: str, seed: int) -> Step:
+        space = {"max_atoms": self.max_atoms}
+        return campaign(self.lattice, self.relax, protocol=protocol, budget=self.budget, seed=seed, space=space)
+
+    def needed(self, last: Step) -> float:
+        """The number of relaxations after which the hull is within the target; infinite if it never is."""
+        sizes = range(len(self.lattice.elements), len(last.history) + 1)
+        return next((n for n in sizes if true_depth(last.history[:n], self.truth) <= self.target), np.inf)
+
+
+def table_case(name: str, table: Table, max_atoms: int) -> Case:
+    return Case(name, table.lattice, table.relax, table.hull(), max_atoms)
+
+
+def read_table(name: str, lattice: str) -> Table:
+    training = load_training([Path(os.environ["CSPLATTICE_DATA"]) / name], lattice)
+    return Table(training.lattice, dict(zip(training.orderings, map(float, training.energies), strict=True)))
+
+
+def dft_cases() -> Iterator[Case]:
+    """Real DFT, replayed: the ternary, and each binary by itself."""
+    table = read_table("dft/fcc_Ag-Au-Cu_ideal.extxyz", "fcc:4.0")
+    yield table_case("Ag-Au-Cu", table, 6)
+    for left_out, element in enumerate(table.lattice.elements):
+        elements = [other for other in table.lattice.elements if other != element]
+        # Dropping a label keeps the order of the others, so canonical forms stay canonical.
+        energies = {
+            ordering._replace(labels=bytes(label - (label > left_out) for label in ordering.labels)): energy
+            for ordering, energy in table.energies.items()
+            if left_out not in ordering.labels
+        }
+        yield table_case("-".join(elements), Table(named_lattice("fcc", elements, 4.0), energies), 6)
+
+
+def known_cases() -> Iterator[Case]:
+    """The expansion behind a known answer, recovered from its training set, as the relaxer."""
+    for kind, max_atoms in (("ternary", 16), ("binary", 24)):
+        train = read_table(f"known_answer/{kind}_train.extxyz", "bcc:3.2")
+        settings = FitSettings.parse({"model": "ce", "cutoffs": [5.9, 4.9]})
+        relax = relaxer(fit(train.lattice, list(train.energies), list(train.energies.values()), settings))
+        exact = read_table(f"known_answer/{kind}_exact_{max_atoms}.extxyz", "bcc:3.2").hull()
+        yield Case(f"known {kind}", train.lattice, relax, exact, max_atoms, budget=113, target=1e-3)
+
+
+def emt_cases() -> Iterator[Case]:
+    """Every fcc ordering of Au, Cu and Pd to five atoms, with cell and ions relaxed by EMT."""
+    from ase.calculators.emt import EMT
+    from ase.filters import UnitCellFilter
+    from ase.optimize import BFGS
+
+    lattice, energies = named_lattice("fcc", ["Au", "Cu", "Pd"], 3.85), {}
+    for ordering in (o for ncells in range(1, 6) for o in enumerate_orderings(lattice, ncells)):
+        atoms = to_atoms(lattice, ordering)
+        atoms.calc = EMT()
+        BFGS(UnitCellFilter(atoms), logfile=None).run(fmax=0.02, steps=60)
+        energies[ordering] = atoms.get_potential_energy()
+    yield table_case("EMT Au-Cu-Pd", Table(lattice, energies), 5)
+
+
+def random_cases() -> Iterator[Case]:
+    """Hard alloys: interactions to quadruplets that reach further than a small data set can tell, and skewed noise."""
+    for seed, (name, elements, ncells) in enumerate([("bcc", 3, 6), ("fcc", 3, 6), ("fcc", 2, 12), ("bcc", 4, 5)]):
+        lattice = named_lattice(name, ["Mo", "Nb", "Ta", "W"][:elements], 3.2 if name == "bcc" else 4.0)
+        table = random_table(lattice, seed, ncells=ncells, noise=1e-3, reach=(3.2, 2.05, 1.65))
+        yield table_case(f"random {name}, {elements} elements", table, ncells)
+
+
+def spread(values: list[float], digits: int = 0) -> str:
+    """The median and the range."""
+    middle, least, most = (
+        f"{x:.{digits}f}" if np.isfinite(x) else "never" for x in np.quantile(values, [0.5, 0, 1], method="higher")
+    )
+    return middle if least == most else f"{middle} ({least} to {most})"
+
+
+def compare(cases: Callable[[], Iterator[Case]], seeds: dict[str, int]) -> None:
+    print("| Alloy | Protocol | To target | Spent | Final depth, meV/atom | Converged | Bound held | Other ends |")
+    print("|---|---|---|---|---|---|---|---|")
+    for case in cases():
+        for protocol, count in seeds.items():
+            ends = [case.run(protocol, seed) for seed in range(count)]
+            depths = [true_depth(end.history, case.truth) for end in ends]
+            verdicts = [end.outlook.verdict.replace("continue", "budget") for end in ends]
+            held = sum(depth <= end.outlook.bound + ROUNDING for depth, end in zip(depths, ends, strict=True))
+            cells = [
+                case.name,
+                protocol,
+                spread([case.needed(end) for end in ends]),
+                spread([len(end.history) for end in ends]),
+                spread([1e3 * depth for depth in depths], 1),
+                f"{verdicts.count('converged')}/{count}",
+                f"{held}/{count}",
+                ", ".join(f"{verdicts.count(v)} {v}" for v in sorted(set(verdicts) - {"converged"})),
+            ]
+            print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def collapse(seeds: dict[str, int]) -> None:
+    """Everything in a third of the composition range leaves the lattice, and keeps its energy."""
+    binary = table_case("random binary", random_table(named_lattice("fcc", ["Au", "Cu"], 3.9), 1, ncells=9), 9)
+    ternary, corner = next(dft_cases()), 1 - np.sqrt(1 / 3)
+    print("| Alloy | Region | Budget | Protocol | Collapsed | Spent | Result says so |\n|---|---|---|---|---|---|---|")
+    for case, element, low, high, budget in [
+        (binary, "Au", 2 / 3, 1.01, 40),
+        (binary, "Au", 1 / 3, 2 / 3, 40),
+        (ternary, "Cu", corner, 1.01, 60),
+        (ternary, "Au", corner, 1.01, 60),
+    ]:
+        relax = partial(collapsing, case, case.lattice.elements.index(element), low, high)
+        for protocol, count in seeds.items():
+            ends = [replace(case, relax=relax, budget=budget).run(protocol, seed) for seed in range(count)]
+            told = sum("does not hold" in " ".join([end.outlook.message, *end.outlook.warnings]) for end in ends)
+            print(
+                f"| {case.name} | {element} {low:.2f} to {min(high, 1):.2f} | {budget} | {protocol} "
+                f"| {spread([sum(seen.left_lattice for seen in end.history) for end in ends])} "
+                f"| {spread([len(end.history) for end in ends])} | {told}/{count} |",
+                flush=True,
+            )
+
+
+def collapsing(case: Case, element: int, low: float, high: float, start: Ordering) -> Observation:
+    counts, seen = element_counts(case.lattice, [start])[0], case.relax(start)
+    return replace(seen, ordering=None) if low < counts[element] / counts.sum() < high else seen
+
+
+def main() -> None:
+    groups = {"dft": dft_cases, "known": known_cases, "emt": emt_cases, "random": random_cases}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("groups", nargs="+", choices=[*groups, "collapse"])
+    parser.add_argument("--protocol", default="balanced")
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--paper-seeds", type=int, default=5)
+    options = parser.parse_args()
+    seeds = {name: n for name, n in ((options.protocol, options.seeds), ("paper", options.paper_seeds)) if n}
+    for group in options.groups:
+        if group == "collapse":
+            collapse(seeds)
+        else:
+            compare(groups[group], seeds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,123 @@
+"""Whole campaigns in memory, against hulls that are known by brute force."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from aiida_csplattice.lattice.named import named_lattice
+from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.selection.history import training_set
+from aiida_csplattice.selection.propose import propose
+from aiida_csplattice.selection.space import freedom, max_cells
+from support.alloys import random_expansion, random_table
+from support.lattices import LATTICES
+from support.loop import campaign, observe, relaxer, settings_for, true_depth
+
+FCC, BCC = LATTICES["fcc"], LATTICES["bcc"]
+
+
+def starts(step):
+    return [seen.start for seen in step.history if seen.start is not None]
+
+
+@pytest.mark.parametrize(
+    ("name", "max_atoms", "composition"),
+    [("fcc", 8, None), ("bcc", 5, "Mo>=0.3"), ("hcp", 8, None), ("carbide", 4, None), ("oxide", 5, None)],
+)
+def test_a_campaign_converges_to_the_true_hull_with_a_part_of_the_space(name, max_atoms, composition):
+    lattice = LATTICES[name]
+    table = random_table(lattice, 1, ncells=max_cells(lattice, max_atoms))
+    last = campaign(lattice, table.relax, budget=100, space={"max_atoms": max_atoms, "composition": composition})
+    assert last.outlook.verdict in ("converged", "exhausted")
+    assert true_depth(last.history, table.hull(composition, max_atoms)) <= max(last.outlook.bound, 1e-9) <= 0.001
+    assert len(set(starts(last))) == len(last.history) < len(table.energies) / 2
+
+
+def test_with_no_tolerance_it_goes_on_until_the_space_is_spent():
+    table = random_table(FCC, 2, ncells=5)
+    last = campaign(FCC, table.relax, budget=1000, batch=20, space={"max_atoms": 5}, tolerance_meV=0)
+    assert last.outlook.verdict == "exhausted"
+    assert sorted(starts(last)) == sorted(table.energies)
+
+
+def test_a_seed_reproduces_a_campaign():
+    table = random_table(BCC, 3, ncells=5, noise=1e-3)
+    one, same, other = (campaign(BCC, table.relax, budget=20, seed=s, space={"max_atoms": 5}) for s in (1, 1, 2))
+    assert starts(one) == starts(same) != starts(other)
+
+
+def test_data_without_end_members_is_built_on():
+    table = random_table(FCC, 4, ncells=7)
+    data = [replace(table.relax(ordering), start=None) for ordering in list(table.energies)[-25:]]
+    last = campaign(FCC, table.relax, budget=60, data=data, space={"max_atoms": 7})
+    assert starts(last)[:2] == end_members(FCC)
+    assert not {seen.ordering for seen in data} & set(starts(last))
+    assert true_depth(last.history, table.hull()) <= last.outlook.bound <= 0.001
+
+
+@pytest.mark.parametrize("collapses", [lambda gold: gold > 2 / 3, lambda gold: 1 / 3 < gold < 2 / 3])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_little_is_spent_where_structures_leave_the_lattice_and_the_result_says_so(collapses, seed):
+    table = random_table(FCC, 1, ncells=8, noise=1e-3)
+
+    def relax(start):
+        seen = table.relax(start)
+        return replace(seen, ordering=None) if collapses(seen.counts[0] / sum(seen.counts)) else seen
+
+    last = campaign(FCC, relax, budget=100, seed=seed, space={"max_atoms": 8})
+    assert sum(seen.left_lattice for seen in last.history[:40]) < 40 / 5
+    assert last.outlook.verdict == "lattice_unstable"
+    assert "does not hold at Au" in last.outlook.message
+
+
+def test_a_failed_ground_state_is_named():
+    table = random_table(FCC, 1, ncells=6)
+    hull = table.hull()
+    del table.energies[list(table.energies)[hull.vertices[2:][np.argmax(hull.margins()[2:])]]]
+    last = campaign(FCC, table.relax, budget=100, space={"max_atoms": 6})
+    assert last.outlook.verdict == "failed_ground_state"
+    assert sum(seen.failed for seen in last.history) == 1
+
+
+@pytest.mark.parametrize("protocol", ["paper", "balanced"])
+def test_binaries_come_before_the_ternary(protocol):
+    table = random_table(BCC, 1, ncells=4)
+    options = {"protocol": protocol, "binaries_first": True, "search_runs": 600, "window_meV": 1000}
+    kinds = freedom(BCC, starts(campaign(BCC, table.relax, budget=80, batch=20, space={"max_atoms": 4}, **options)))
+    assert kinds[:26].max() == 1
+    assert kinds.max() == 2
+
+
+def test_six_elements_run():
+    lattice = named_lattice("fcc", ["Ag", "Au", "Cu", "Ni", "Pd", "Pt"], 4.0)
+    relax = relaxer(random_expansion(lattice, 0, reach=(1.1,)))
+    last = campaign(lattice, relax, protocol="fast", budget=23, space={"max_atoms": 6}, search_effort=0.02)
+    assert len(set(starts(last))) == 23
+    assert last.outlook.verdict == "continue"
+
+
+def test_proposals_reach_what_is_high_in_the_mean_but_uncertain():
+    table = random_table(BCC, 1, ncells=2)
+    history = [table.relax(ordering) for ordering in table.energies]
+    potential = fit(BCC, *training_set(BCC, history))
+
+    def large(draws):
+        found = propose(potential, history, settings_for(search_draws=draws), max_atoms=10, threads=1)
+        assert element_counts(BCC, found.orderings).sum(axis=1).max() <= 10
+        assert found.energies == pytest.approx(potential.energies(found.orderings))
+        return {o: height for o, height in zip(found.orderings, found.above_hull, strict=True) if o.ncells > 6}
+
+    without, with_draws = large(0), large(8)
+    assert max(with_draws[ordering] for ordering in with_draws.keys() - without.keys()) > 0.005
+
+
+def test_proposals_do_not_run_dry_in_a_narrow_window():
+    truth = random_expansion(FCC, 0)
+    space = {"max_atoms": 16, "composition": "Au5Cu11"}
+    first = propose(truth, [], settings_for(), threads=1, **space)
+    history = [observe(FCC, o, energy) for o, energy in zip(first.orderings, first.energies.tolist(), strict=True)]
+    fresh = set(propose(truth, history, settings_for(), seed=1, threads=1, **space).orderings) - set(first.orderings)
+    assert len(fresh) > 8
+    assert np.all(element_counts(FCC, list(fresh)) == [5, 11])
