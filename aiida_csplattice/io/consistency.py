@@ -11,8 +11,10 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.entries import Entry
 from aiida_csplattice.lattice.mapping_reasons import common_lattice
 
-#: Energies are per atom when that reading leaves less than this share of the scatter that the other leaves.
-_PER_ATOM_SCATTER = 0.3
+#: Energies are surely, or likely, per atom when that reading leaves this share of the scatter that the other leaves.
+_PER_ATOM_SURE, _PER_ATOM_LIKELY = 0.3, 0.7
+#: Total energies of metals and compounds lie further below zero than this (eV/atom).
+_BOUND_ATOM = 1.0
 #: Two groups have different zeros when they lie this many times their own scatter apart...
 _GAP_OVER_SCATTER = 8.0
 #: ...and at least this far (eV/atom). Past the wider gap, they cannot be two polymorphs either.
@@ -42,9 +44,9 @@ def check_energies(entries: Sequence[Entry], orderings: Sequence[Hashable | None
     by_file = defaultdict(list)
     for entry in everything:
         by_file[entry.origin.rpartition("#")[0] or "the data"].append(entry)
-    for name, group in {**by_file, "the data": everything}.items():
-        _check_per_cell(name, group)
-    warnings = _check_repeats(known)
+    groups = {**by_file, "the data": everything} if len(by_file) > 1 else by_file
+    warnings = [warning for name, group in groups.items() for warning in _check_per_cell(name, group)][:1]
+    warnings += _check_repeats(known)
     _check_one_zero([entry for entry, ordering in known if ordering is not None], on_lattice=True)
     if any(ordering is None for _, ordering in known):
         warnings += _check_one_zero(everything, on_lattice=False)
@@ -75,20 +77,27 @@ def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _check_per_cell(name: str, entries: Sequence[Entry]) -> None:
+def _check_per_cell(name: str, entries: Sequence[Entry]) -> list[str]:
     fractions, sizes, energies = _table(entries)
     design = _design(fractions)
     spare = len(entries) - np.linalg.matrix_rank(design)
     if spare < 1:
-        return
+        return []
     per_atom, per_cell = _rms(_residuals(design, energies)), _rms(_residuals(design * sizes[:, None], energies))
+    small, large = entries[int(sizes.argmin())], entries[int(sizes.argmax())]
+    advice = "Give the energy of the whole cell: multiply each by its number of atoms."
     # With few data a close fit can be chance, so the misfit must be larger than any energy of ordering.
-    if per_atom < _PER_ATOM_SCATTER * per_cell and per_cell > (1e-4 if spare >= 10 else 0.1 * sizes.mean()):
-        small, large = entries[int(sizes.argmin())], entries[int(sizes.argmax())]
+    if per_atom < _PER_ATOM_SURE * per_cell and per_cell > (1e-4 if spare >= 10 else 0.1 * sizes.mean()):
         raise InputError(
             f"The energies in {name} look like eV per atom: they do not grow with the cell ({_describe(small)}; "
-            f"{_describe(large)}). Give the energy of the whole cell: multiply each by its number of atoms."
+            f"{_describe(large)}). {advice}"
         )
+    # Cells of one size cannot show growth. There, the mark is a level that one bound atom has and many do not.
+    level = -energies.mean()
+    one_atom = _BOUND_ATOM < level < 0.5 * _BOUND_ATOM * sizes.min() and per_atom < 0.01 * level
+    if spare >= 10 and (one_atom or (per_atom < _PER_ATOM_LIKELY * per_cell and per_cell > 1e-4)):
+        return [f"The energies in {name} may be eV per atom ({_describe(large)}). {advice}"]
+    return []
 
 
 def _describe(entry: Entry) -> str:
@@ -146,7 +155,7 @@ def _check_one_zero(entries: Sequence[Entry], *, on_lattice: bool) -> list[str]:
         gaps = np.abs(off_majority[minority & beside])
         gap = float(np.median(gaps)) if len(gaps) else 0.0
         if gap > max(_LEAST_GAP if len(gaps) >= _SMALL_GROUP else _SURE_GAP, _GAP_OVER_SCATTER * scatter):
-            odd, usual = ([entries[index] for index in np.flatnonzero(mask)] for mask in (minority, ~minority))
+            odd, usual = ([entries[index] for index in np.flatnonzero(mask).tolist()] for mask in (minority, ~minority))
             return _report_groups(odd, usual, gap, sure=on_lattice or gap > _SURE_GAP)
     return []
 

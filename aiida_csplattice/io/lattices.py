@@ -165,7 +165,9 @@ def _typical_cell(sites: Sites) -> np.ndarray:
 
 def _scaled_to(lattice: Lattice, structures: Sequence[Atoms]) -> Lattice:
     """Scale to the median volume per cell, or to the least where vacancies hide the number of cells."""
-    template, certain, bounds = template_of(lattice), [], []
+    template = template_of(lattice)
+    certain: list[float] = []
+    bounds: list[float] = []
     for atoms in structures:
         counts = np.array([atoms.symbols.count(name) for name in lattice.elements])
         fewest, most = template.cell_counts(counts)

@@ -63,7 +63,7 @@ def _scan(blocks: Iterable[bytes]) -> tuple[dict[str, Element], list[_Step]]:
                 if element.tag in _BULKY or (element.tag == "set" and "comment" in element.attrib):
                     element.clear()
                 elif element.tag in ("incar", "parameters", "atominfo") or element.get("name") == "initialpos":
-                    parts[element.get("name", element.tag)] = element
+                    parts[element.get("name") or element.tag] = element
                 elif element.tag == "kpoints" and not len(parts["kpoints"]):
                     parts["kpoints"] = element
                 elif element.tag == "calculation" and (structure := element.find("structure")) is not None:

@@ -156,7 +156,10 @@ def _frame(atoms: Atoms, energy: float | None, info: Mapping[str, Any]) -> str:
 
 def _one_line(value: Any) -> Any:
     """Text that cannot end its line or its quotes. ASE escapes quotes, but not backslashes."""
-    return " ".join(value.split()).replace("\\", "\\\\") if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    line = " ".join(value.split()).replace("\\", "\\\\")
+    return f" {line}" if line.startswith("_JSON ") else line  # ASE would decode it
 
 
 def _pymatgen_structure(atoms: Atoms) -> Any:

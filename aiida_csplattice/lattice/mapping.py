@@ -23,9 +23,9 @@ class MappingLimits(Model):
     """How far a structure may be from ideal sites and still count as an ordering of the lattice."""
 
     #: Largest principal logarithmic strain at constant volume. From bcc to fcc it is 0.231.
-    max_strain: float = Field(0.2, gt=0, le=0.35)
+    max_strain: float = Field(default=0.2, gt=0, le=0.35)
     #: Largest displacement of an atom, in nearest-neighbour distances. At 0.5 it is halfway to the next site.
-    max_displacement: float = Field(0.28, gt=0, le=0.5)
+    max_displacement: float = Field(default=0.28, gt=0, le=0.5)
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,8 @@ def candidate_matrices(
         inside = np.flatnonzero((found >= low * length) & (found <= high * length))
         scores = strengths[inside] * np.exp(-np.abs(np.log(found[inside] / (scale * length))) / _LENGTH_WIDTH)
         shells.append(inside[np.argsort(-scores)[:peaks]])
-    triples = _triples(indices, vectors / found[:, None], shells, wanted / lengths[:, None], 2 * strain)
+    volumes = abs(np.linalg.det(probe.indices)) * np.array([ncells[0] - 0.1, ncells[-1] + 0.1])
+    triples = _triples(indices, vectors / found[:, None], shells, wanted / lengths[:, None], 2 * strain, volumes)
     matrices = triples.transpose(0, 2, 1) @ np.linalg.inv(probe.indices.T)
     whole = matrices.round()
     return whole[np.abs(matrices - whole).max(axis=(1, 2)) < 1e-6].astype(np.int64)
@@ -69,8 +70,13 @@ def rank_supercells(template: Template, cell: Floats, matrices: Ints, ncells: ra
     return Supercells(matrices[kept] * signs[:, None, None], strains[kept], costs[kept])
 
 
-def _triples(indices: Ints, directions: Floats, shells: list[Ints], wanted: Floats, tolerance: float) -> Ints:
-    """Miller indices, (triple, reflection, 3), of one reflection per shell at about the wanted angles."""
+def _triples(
+    indices: Ints, directions: Floats, shells: list[Ints], wanted: Floats, tolerance: float, volumes: Floats
+) -> Ints:
+    """Miller indices, (triple, reflection, 3), of one reflection per shell.
+
+    Their angles are within `tolerance` of the wanted ones, and their determinant is between the two `volumes`.
+    """
     hkl = [indices[shells[0]], *(np.vstack([indices[shell], -indices[shell]]) for shell in shells[1:])]
     unit = [directions[shells[0]], *(np.vstack([directions[shell], -directions[shell]]) for shell in shells[1:])]
 
@@ -79,5 +85,6 @@ def _triples(indices: Ints, directions: Floats, shells: list[Ints], wanted: Floa
         return np.abs(angles - np.arccos(wanted[a] @ wanted[b])) <= tolerance
 
     first, second = np.nonzero(fits(0, 1))
-    pair, third = np.nonzero(fits(0, 2)[first] & fits(1, 2)[second])
+    spanned = np.abs(np.cross(hkl[0][first], hkl[1][second]) @ hkl[2].T.astype(float))
+    pair, third = np.nonzero(fits(0, 2)[first] & fits(1, 2)[second] & (spanned > volumes[0]) & (spanned < volumes[1]))
     return np.stack([hkl[0][first[pair]], hkl[1][second[pair]], hkl[2][third]], axis=1)

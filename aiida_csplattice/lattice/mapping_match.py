@@ -17,6 +17,9 @@ VOLUME_FACTOR = 1.5
 STRAIN_MARGIN = 0.06
 #: A match nearer than this ends the search early. Different placements lie at least twice as far apart.
 CLOSE = 0.1
+#: A relaxation does not turn its cell. So halfway between two orderings, the one in the frame given is the start,
+#: and its strain counts by this share.
+_UNROTATED = 0.8
 #: Added to the cost of a placement outside the limits, and twice to one that misfills the sites.
 _PENALTY = 10.0
 #: Most peaks per reflection in the wide search, whose work grows with their cube.
@@ -79,7 +82,8 @@ def best_match(
         scatterers = fractional[probe.members[kinds]]
         matrices = candidate_matrices(template, probe, cell, scatterers, sizes, strain=strain, peaks=peaks)
         ranked = rank_supercells(template, cell, np.vstack([unrotated, matrices]), sizes, strain=strain)
-        costs = ranked.costs + _PENALTY * (ranked.strains > limits[0])
+        as_given = (ranked.matrices[:, None] == unrotated).all(axis=(2, 3)).any(axis=1)
+        costs = ranked.costs * np.where(as_given, _UNROTATED, 1.0) + _PENALTY * (ranked.strains > limits[0])
         index, sites, largest, mean_square, cost = _best_placement(
             ranked.matrices, costs, fractional, template.allows[:, kinds].T.copy(), anchors[:tries].copy(),
             template.positions, template.cell / template.spacing, template.optional, limits[1],
@@ -105,7 +109,7 @@ def _fills(template: Template, matrix: Ints, sites: Ints) -> bool:
     residues = (sites[:, 1:] @ np.linalg.inv(matrix) * size).round().astype(np.int64) % size
     distinct = {(basis, *residue) for basis, residue in zip(sites[:, 0].tolist(), residues.tolist(), strict=True)}
     required = ~template.optional
-    return len(distinct) == len(sites) and required[sites[:, 0]].sum() == size * required.sum()
+    return len(distinct) == len(sites) and bool(required[sites[:, 0]].sum() == size * required.sum())
 
 
 @kernel

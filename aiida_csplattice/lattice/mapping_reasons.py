@@ -17,7 +17,9 @@ _NEARER = {"bcc": 0.5, "omega": 0.5, "fcc": 0.25, "hcp": 0.25}
 BAIN_STRAIN = 0.231
 #: Limits (strain, displacement) within which a structure is said to be one of the common lattices.
 _RESEMBLES = (0.12, 0.15)
-_HEXAGONAL = [[1, 0, 0], [-0.5, sqrt(3) / 2, 0]]
+#: Tighter ones for a guess at vacancies, since with enough empty sites a lattice lies near almost any structure.
+_SITS_ON = (0.05, 0.15)
+_HEXAGONAL: list[list[float]] = [[1, 0, 0], [-0.5, sqrt(3) / 2, 0]]
 _COMMON: dict[str, tuple[list[list[float]], list[list[float]]]] = {
     "bcc": ([[-1, 1, 1], [1, -1, 1], [1, 1, -1]], [[0, 0, 0]]),
     "fcc": ([[0, 1, 1], [1, 0, 1], [1, 1, 0]], [[0, 0, 0]]),
@@ -45,7 +47,7 @@ def explain_failure(template: Template, atoms: Atoms, match: Match | None, limit
     name, nearest = _nearest_common(atoms.cell[:], atoms.positions, without=_own_kind(template))
     if nearest < CLOSE and _own_kind(template):
         return f"it is {name}, not {_own_kind(template)}: {measured}"
-    return _forbidden_occupation(template, atoms, kinds, limits) or measured
+    return _forbidden_occupation(template, atoms, kinds) or measured
 
 
 def common_lattice(atoms: Atoms) -> str | None:
@@ -69,14 +71,12 @@ def _measured(
     return "its atoms do not fill the lattice's sites one each"
 
 
-def _forbidden_occupation(
-    template: Template, atoms: Atoms, kinds: np.ndarray, limits: tuple[float, float]
-) -> str | None:
+def _forbidden_occupation(template: Template, atoms: Atoms, kinds: np.ndarray) -> str | None:
     """A reason, if the atoms sit closely on the lattice's sites, but with vacancies or antisites that it forbids."""
     loose = _loosened(template)
     sizes = possible_sizes(loose, kinds, atoms.get_volume())
-    match = best_match(loose, atoms.cell[:], atoms.positions, kinds, sizes, limits)
-    if match is None or not match.within(limits) or match.distance > CLOSE:
+    match = best_match(loose, atoms.cell[:], atoms.positions, kinds, sizes, _SITS_ON)
+    if match is None or not match.within(_SITS_ON):
         return None
     required = ~template.optional
     if empty := match.ncells * required.sum() - required[match.sites[:, 0]].sum():

@@ -1,0 +1,106 @@
+"""Real VASP output, whole and with one thing changed."""
+
+import gzip
+import re
+import shutil
+
+import ase.io
+import numpy as np
+import pytest
+
+from aiida_csplattice.io.dft_settings import mismatches, off_scale
+from aiida_csplattice.io.read import read_entries, survey
+
+GOOD = {
+    "AgAu_relax_v535/vasprun.xml": ("AgAu", -6.0615),
+    "Fe3Pt_static_v643/OUTCAR.3static": ("Fe9Pt3", -93.3742),
+    "NbMoTaTiW_relax_v544/vasprun.xml": ("Mo6Nb6Ta6Ti6W6", -346.8016),
+    "Ti_bcc_relax_v643/vasprun.xml.gz": ("Ti", -7.7231),
+}
+FAILED = {
+    "NbMoTaTiV_vacancy_hitNSW_v544/vasprun.xml": "NSW = 50",
+    "NbMoTaTiW_truncated/vasprun.xml": "unfinished",
+    "Si_failed_v544/OUTCAR.nelm-breach-consistent": "NELM = 6",
+    "Si_failed_v544/OUTCAR.unfinished": "unfinished",
+}
+
+
+@pytest.fixture(scope="module")
+def vasp(data_dir):
+    return data_dir / "vasp"
+
+
+def text_of(path):
+    return (gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()).decode("latin-1")
+
+
+def test_every_run_is_taken_or_left_out_with_its_reason(vasp):
+    reading = read_entries(vasp)
+    taken = {entry.origin: (entry.atoms.get_chemical_formula(), round(entry.energy, 4)) for entry in reading.entries}
+    assert taken == {str(vasp / name): result for name, result in GOOD.items()}
+    assert [item.origin for item in reading.skipped] == [str(vasp / name) for name in FAILED]
+    assert all(reason in item.reason for item, reason in zip(reading.skipped, FAILED.values(), strict=True))
+
+
+@pytest.mark.parametrize("folder", ["NbMoTaTiW_relax_v544", "Ti_bcc_relax_v643"])
+def test_outcar_and_vasprun_agree_with_each_other_and_with_ase(vasp, folder):
+    (xml,), (outcar,) = read_entries(vasp / folder).entries, read_entries(vasp / folder / "OUTCAR.gz").entries
+    assert xml.energy == pytest.approx(outcar.energy, abs=1e-7)
+    assert xml.settings == outcar.settings
+    for name, structures in {"CONTCAR": (xml.atoms, outcar.atoms), "POSCAR": (xml.start, outcar.start)}.items():
+        (plain,) = read_entries(vasp / folder / name, need_energy=False).entries
+        expected = ase.io.read(xml.origin, index=-1 if name == "CONTCAR" else 0)
+        for atoms in (*structures, plain.atoms):
+            moves = atoms.get_scaled_positions() - expected.get_scaled_positions()
+            assert np.abs(moves - moves.round()).max() < 1e-4
+            assert (atoms.numbers == expected.numbers).all()
+            assert atoms.cell[:] == pytest.approx(expected.cell[:], abs=1e-5)
+
+
+def test_pbesol_on_pbe_potentials_stays_off_a_pbe_hull(vasp):
+    settings = [entry.settings for entry in read_entries(vasp).entries]
+    assert settings[2]["potentials"]["Nb"] == "PAW_PBE Nb_sv 25May2007"
+    assert [item["functional"] for item in settings] == ["PBE", "PBE", "PBEsol", "PBE"]
+    assert mismatches(settings[2], settings[2] | {"functional": "PBE"}) == ["functional PBEsol, not PBE"]
+    assert "functional PBEsol, not PBE" in off_scale(settings)[2]
+
+
+@pytest.mark.parametrize(
+    ("file", "pattern", "new", "reason"),
+    [
+        ("Ti_bcc_relax_v643/vasprun.xml.gz", r'"NELM">\s*60', '"NELM">8', "NELM = 8"),
+        ("Ti_bcc_relax_v643/vasprun.xml.gz", r'"IBRION">\s*2', '"IBRION">0', "molecular dynamics"),
+        ("Ti_bcc_relax_v643/vasprun.xml.gz", r'"ICHARG">\s*2', '"ICHARG">11', "not self-consistent"),
+        ("Ti_bcc_relax_v643/vasprun.xml.gz", r"-7\.72306292", "*********", "not a number"),
+        ("Ti_bcc_relax_v643/vasprun.xml.gz", r"<modeling>", "<!DOCTYPE modeling><modeling>", "document type"),
+        ("NbMoTaTiW_relax_v544/vasprun.xml", r'"EDIFFG">\s*[\d.]+', '"EDIFFG">-1e-5', "stopped after 11"),
+        ("Ti_bcc_relax_v643/OUTCAR.gz", "reached required accuracy", "", "stopped after 3"),
+        ("Ti_bcc_relax_v643/OUTCAR.gz", r"-7\.72306292", "NaN", "not a number"),
+    ],
+)
+def test_other_failures(vasp, tmp_path, file, pattern, new, reason):
+    (tmp_path / "output").write_text(re.sub(pattern, new, text_of(vasp / file)), encoding="latin-1")
+    assert reason in survey([tmp_path / "output"]).skipped[0].reason
+
+
+@pytest.mark.parametrize("name", ["vasprun.xml", "OUTCAR"])
+def test_a_run_cut_off_anywhere_is_left_out(vasp, tmp_path, name):
+    text = text_of(vasp / f"Ti_bcc_relax_v643/{name}.gz")
+    for end in np.random.default_rng(0).integers(1, len(text) - 2000, 12):
+        (tmp_path / name).write_text(text[:end], encoding="latin-1")
+        reading = survey([tmp_path])
+        assert (len(reading.entries), len(reading.skipped)) == (0, 1)
+
+
+def test_the_outcar_saves_a_run_whose_vasprun_is_damaged(vasp, tmp_path):
+    shutil.copy(vasp / "NbMoTaTiW_truncated/vasprun.xml", tmp_path)
+    shutil.copy(vasp / "NbMoTaTiW_relax_v544/OUTCAR.gz", tmp_path)
+    assert [round(entry.energy, 4) for entry in read_entries(tmp_path).entries] == [-346.8016]
+
+
+def test_only_the_last_stage_of_a_calculation_counts(vasp, tmp_path):
+    for name in ("OUTCAR.relax1.gz", "OUTCAR.static.gz", "OUTCAR.relax2.gz"):
+        shutil.copy(vasp / "Ti_bcc_relax_v643/OUTCAR.gz", tmp_path / name)
+    reading = read_entries(tmp_path)
+    assert [entry.origin for entry in reading.entries] == [str(tmp_path / "OUTCAR.static.gz")]
+    assert [item.reason for item in reading.skipped] == ["it is an earlier stage of OUTCAR.static.gz"] * 2
