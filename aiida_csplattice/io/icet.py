@@ -36,16 +36,13 @@ def to_icet(potential: Potential) -> Any:
     icet, lattice = _import_icet(), potential.lattice
     symbols = [[_ICET_VACANCY if name == VACANCY else name for name in site] for site in lattice.allowed]
     primitive = to_icet_atoms(lattice, Ordering((1, 0, 1, 0, 0, 1), bytes(lattice.nsites)))
-    try:
-        space = icet.ClusterSpace(primitive, [cutoff + _MARGIN for cutoff in potential.space.cutoffs or (0,)], symbols)
-        parameters = _solve(
-            lattice,
-            len(space),
-            lambda orderings: np.array([space.get_cluster_vector(to_icet_atoms(lattice, o)) for o in orderings]),
-            lambda orderings: potential.linearise(orderings)[0] / lattice.nsites,
-        )
-    except ValueError as error:
-        raise InputError(f"icet cannot hold this potential: {error}") from None
+    space = icet.ClusterSpace(primitive, [cutoff + _MARGIN for cutoff in potential.space.cutoffs or (0,)], symbols)
+    parameters = _solve(
+        lattice,
+        len(space),
+        lambda orderings: np.array([space.get_cluster_vector(to_icet_atoms(lattice, o)) for o in orderings]),
+        lambda orderings: potential.linearise(orderings)[0] / lattice.nsites,
+    )
     return icet.ClusterExpansion(space, parameters)
 
 

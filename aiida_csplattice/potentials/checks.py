@@ -26,7 +26,8 @@ def fit_warnings(data: TrainingData, predicted: np.ndarray, kept: np.ndarray) ->
     """Warn of outliers, and of ground states that differ between the data and `predicted` (per primitive cell)."""
     if not kept.all():
         misses = np.where(kept, 0.0, np.abs(predicted - data.targets) * data.per_atom)
-        yield f"Left out of the fit and its RMSE, as outliers that the other structures contradict: {_worst(data, misses, 0.0)}."
+        worst = _worst(data, misses, 0.0)
+        yield f"Left out of the fit and its RMSE, as outliers that the other structures contradict: {worst}."
         data, predicted = data.rows(kept), predicted[kept]
     fractions = data.counts / data.counts.sum(axis=1, keepdims=True)
     given, fitted = data.hull, Hull(fractions, predicted * data.per_atom)

@@ -84,4 +84,6 @@ def _borrowed(reference: ClusterExpansion, scores: np.ndarray) -> Uncertainty:
     assert known is not None
     needed = np.quantile(scores, _COVERAGE) / NormalDist().inv_cdf((1 + _COVERAGE) / 2) if len(scores) else 1.0
     scale = float(needed) ** (len(scores) / (len(scores) + _TRUST))
-    return Uncertainty.create(scale * block_diag(known.factor, 1.0), scale**2 * known.noise_weights, known.hull)
+    # Small errors on structures like the data say nothing for interactions that the data never show.
+    factor = block_diag(max(scale, 1.0) * known.factor, scale)
+    return Uncertainty.create(factor, scale**2 * known.noise_weights, known.hull)

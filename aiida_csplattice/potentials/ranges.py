@@ -115,7 +115,7 @@ class _Walk:
     largest: int
 
     def take_best(self, reaches: list[Reach], margin: float) -> bool:
-        """Move to the best of `reaches` if it gains `margin`. Say whether to go on, as past a rung that adds nothing."""
+        """Move to the best of `reaches` if it gains `margin`. Return False where a walk should stop."""
         lattice, cutoffs = self.range.space.lattice, self.range.space.cutoffs
         ranges = [found for reach in reaches if (found := _range(lattice, reach[: self.largest - 1]))]
         distinct = {found.space.cutoffs: found for found in ranges if found.space.cutoffs != cutoffs}

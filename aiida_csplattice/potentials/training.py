@@ -88,10 +88,12 @@ class TrainingData:
         """Return each crystal once, at the median of its energies, and the range of those in eV per primitive cell.
 
         A repeated calculation says nothing about what the potential cannot express, but would pass for no noise.
+        The crystals are sorted, so that no fit depends on the order in which they came.
         """
-        repeats = defaultdict(list)
+        repeats: dict[Ordering, list[float]] = defaultdict(list)
         for ordering, target in zip(canonical_many(self.lattice, self.orderings), self.targets.tolist(), strict=True):
             repeats[ordering].append(target)
+        repeats = dict(sorted(repeats.items()))
         targets = np.array([np.median(values) if len(values) > 1 else values[0] for values in repeats.values()])
         spreads = np.array([max(values) - min(values) for values in repeats.values()])
         return TrainingData(self.lattice, list(repeats), targets), spreads

@@ -1,0 +1,85 @@
+import json
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import bulk
+from click.testing import CliRunner
+
+from aiida_csplattice.cli.main import main
+from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.lattice.ordering import to_atoms
+from support.lattices import LATTICES
+from support.potentials import random_expansion, random_orderings, training_orderings
+
+LATTICE = LATTICES["bcc"]
+TRUTH = random_expansion(LATTICE, np.random.default_rng(0), (2, 2))
+
+
+def run(words, status=0):
+    result = CliRunner().invoke(main, [*words.split(), "--json"], catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return json.loads(next(line for line in result.stdout.splitlines() if line.startswith("{")))
+
+
+@pytest.fixture(autouse=True)
+def training_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    orderings = training_orderings(LATTICE, np.random.default_rng(1), 40)
+    write_structures("train.extxyz", [to_atoms(LATTICE, o) for o in orderings], TRUTH.energies(orderings))
+
+
+def test_predictions_keep_the_order_and_the_cells_of_the_input():
+    fitted = run("fit train.extxyz --lattice BCC:3.2 --cutoffs 3.3,3.3 -o p.json")
+    assert (fitted["model"], fitted["elements"]) == ("ce", ["Mo", "Ta", "W"])
+    assert fitted["cv_rmse_meV"] < 1e-3
+
+    orderings = random_orderings(LATTICE, np.random.default_rng(2), 4)
+    frames = [to_atoms(LATTICE, ordering).repeat((2, 1, 1)) for ordering in orderings]
+    for frame in frames:
+        frame.rattle(0.03)
+        frame.rotate(25, "x", rotate_cell=True)
+    frames.insert(1, bulk("Cu"))
+    write_structures("new.extxyz", frames, np.full(5, -1.0), [{"name": f"n{n}"} for n in range(5)])
+    assert run("predict p.json new.extxyz -o out.extxyz")["predicted"] == 4
+
+    written = ase.io.read("out.extxyz", ":")
+    assert [frame.info["name"] for frame in written] == ["n0", "n1", "n2", "n3", "n4"]
+    foreign = written.pop(1)
+    assert "Cu" in foreign.info["not_predicted"]
+    assert foreign.calc is None
+    assert [frame.get_potential_energy() for frame in written] == pytest.approx(2 * TRUTH.energies(orderings), abs=1e-5)
+    assert all(0 < frame.info["energy_std"] < 1e-3 and frame.info["input_energy"] == -1 for frame in written)
+
+
+@pytest.mark.parametrize(("options", "model"), [("--model LRP --rank 2", "lrp"), ("--protocol paper", "ce")])
+def test_other_models_fit_and_predict(options, model):
+    fitted = run(f"fit train.extxyz --lattice bcc {options}")
+    assert fitted["model"] == model
+    assert run("predict potential.json train.extxyz")["rmse_meV"] < 3
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("fit missing.extxyz --lattice bcc", "does not exist"),
+        ("fit train.extxyz --lattice bcc --cutoffs 5.9;4.9", "such as 5.9,4.9"),
+        ("fit train.extxyz --lattice bcc --cutoffs 900", "limit"),
+        ("fit train.extxyz --lattice bcc --model lrp --cutoffs 5", "belong to the cluster expansion"),
+        ("fit train.extxyz --lattice bcc --rank 0", "rank"),
+        ("fit train.extxyz --lattice bcc --protocol papr", "Did you mean 'paper'"),
+        ("fit train.extxyz --lattice bcc -o train.extxyz", "one of the inputs"),
+        ("predict missing.json train.extxyz", "does not exist"),
+        ("predict train.extxyz train.extxyz", "not a potential file"),
+    ],
+)
+def test_bad_input_exits_2_and_writes_nothing(words, cause, tmp_path):
+    assert cause in run(words, status=2)["error"]
+    assert [path.name for path in tmp_path.iterdir()] == ["train.extxyz"]
+
+
+def test_predicting_nothing_or_into_a_poscar_is_refused():
+    run("fit train.extxyz --lattice bcc")
+    write_structures("copper.extxyz", [bulk("Cu")])
+    assert "Cu" in run("predict potential.json copper.extxyz", status=2)["error"]
+    assert "error bars" in run("predict potential.json train.extxyz -o POSCAR", status=2)["error"]

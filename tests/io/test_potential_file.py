@@ -1,0 +1,82 @@
+import json
+
+import numpy as np
+import pytest
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.potential_file import read_potential, write_potential
+from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.settings import FitSettings
+from aiida_csplattice.potentials.stored import potential_from_dict
+from support.lattices import LATTICES
+from support.potentials import random_expansion, training_orderings
+
+LATTICE = LATTICES["fcc"]
+ORDERINGS = training_orderings(LATTICE, np.random.default_rng(0), 6)
+ODD_VALUES = [None, "text", -1, 10**30, 1e308, float("nan"), True, [], [[]], {}, [1, "a"], {"@module": "os"}]
+
+
+@pytest.fixture(scope="module", params=["ce", "lrp"])
+def potential(request):
+    energies = random_expansion(LATTICE, np.random.default_rng(0)).energies(ORDERINGS)
+    return fit(LATTICE, ORDERINGS, energies, FitSettings(model=request.param))
+
+
+def test_a_file_gives_back_the_same_potential(potential, tmp_path):
+    write_potential(tmp_path / "new" / "potential.json", potential)
+    assert read_potential(tmp_path / "new" / "potential.json").to_dict() == potential.to_dict()
+
+
+def test_a_file_of_the_first_format_keeps_its_meaning():
+    """A bond of +10 meV between like neighbours and -10 meV between unlike; Au is 1 eV above Cu."""
+    stored = {
+        "format_version": 1,
+        "kind": "ce",
+        "quality": {"n_structures": 0, "train_rmse_eV": 0, "cv_rmse_eV": None, "warnings": []},
+        "lattice": LATTICE.to_dict(),
+        "constant_eV": -3,
+        "orbits": [
+            {"sites": [[0, 0, 0, 0]], "parameters_eV": [0.5]},
+            {"sites": [[0, 0, 0, 0], [0, 1, 0, 0]], "parameters_eV": [0.01]},
+        ],
+        "uncertainty": None,
+    }
+    assert potential_from_dict(stored).energies(ORDERINGS[:2]) == pytest.approx([-2.44, -3.44])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "not valid JSON"),
+        (b"\x80\x04pickle", "not valid JSON"),
+        (b"[" * 100_000, "not valid JSON"),
+        (b"[]", "not a potential"),
+        (b'{"format_version": 2}', "Upgrade"),
+        (b'{"format_version": 1}', "lacks 'kind'"),
+        (b'{"format_version": 1, "kind": "neural"}', "no potential of kind 'neural'"),
+    ],
+    ids=range(7),
+)
+def test_other_files_are_refused(content, cause, tmp_path):
+    (tmp_path / "p.json").write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        read_potential(tmp_path / "p.json")
+
+
+def test_any_damaged_value_is_refused_or_harmless(potential):
+    rng, text, refused = np.random.default_rng(0), json.dumps(potential.to_dict()), 0
+    for _ in range(120):
+        stored = node = json.loads(text)
+        while True:
+            key = list(node)[rng.integers(len(node))] if isinstance(node, dict) else int(rng.integers(len(node)))
+            if not isinstance(node[key], dict | list) or not node[key] or rng.random() < 0.2:
+                break
+            node = node[key]
+        node[key] = ODD_VALUES[rng.integers(len(ODD_VALUES))]
+        try:
+            damaged = potential_from_dict(stored)
+        except InputError:
+            refused += 1
+        else:
+            assert np.isfinite(damaged.posterior(ORDERINGS).std).all()
+    assert refused > 70
