@@ -4,7 +4,8 @@ import fcntl
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from aiida_csplattice.errors import InputError, did_you_mean
@@ -27,7 +28,8 @@ def use_profile(name: str | None, say: Callable[[str], None]) -> None:
     if name is not None and name not in config.profile_names:
         hint = did_you_mean(name, config.profile_names) if config.profile_names else ""
         raise InputError(f"There is no AiiDA profile called {name!r}.{hint}")
-    if name is None and manager.get_profile() is None and config.default_profile_name is None:
+    embed = name is None and manager.get_profile() is None and config.default_profile_name is None
+    if embed:
         name = _embedded_profile(say)
     try:
         manager.load_profile(name, allow_switch=True)
@@ -38,6 +40,11 @@ def use_profile(name: str | None, say: Callable[[str], None]) -> None:
         exceptions.LockedProfileError,
     ) as error:
         raise InputError(f"The AiiDA profile cannot be used: {error}") from None
+    if embed:
+        from aiida_csplattice.calculations.local_code import local_computer
+
+        with _set_up_lock():
+            local_computer()
 
 
 def daemon_is_up() -> bool:
@@ -73,14 +80,22 @@ def start_daemon(say: Callable[[str], None]) -> None:
         raise InputError(f"The AiiDA daemon did not start: {error}") from None
 
 
+@contextmanager
+def _set_up_lock() -> Iterator[None]:
+    """Two first commands may start at once; the second must see what the first has made."""
+    from aiida.manage import get_manager
+
+    with (Path(get_manager().get_config().dirpath) / "csplattice.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
 def _embedded_profile(say: Callable[[str], None]) -> str:
     from aiida.manage import get_manager
     from aiida.manage.configuration import create_profile, reset_config
     from aiida.plugins import BrokerFactory
 
-    # Two first commands may start at once; the second must see what the first has made.
-    with (Path(get_manager().get_config().dirpath) / "csplattice.lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with _set_up_lock():
         reset_config()
         config = get_manager().get_config()
         if _EMBEDDED not in config.profile_names:
