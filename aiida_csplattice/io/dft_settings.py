@@ -7,6 +7,7 @@ The form is a JSON mapping. A key that is missing or None is unknown, and never 
     hubbard_eV          {element: U - J}
     encut_eV, spin, smearing, sigma_eV, pressure_kbar
     kspacing            the widest step of the k-mesh in 1/Å, with the factor 2π, as VASP's KSPACING
+    kspacing_up_to      the largest KSPACING that gives the same mesh, where only the mesh is known
     relaxation          "full" or "volume"
 """
 
@@ -23,8 +24,9 @@ from aiida_csplattice.errors import InputError
 
 Settings = Mapping[str, Any]
 
-#: One spacing gives meshes that differ by less than this between cells, since the number of points is rounded up.
-KSPACING_FACTOR = 1.5
+#: Rules for meshes, such as points per reciprocal atom, give spacings that differ by less than this between cells.
+KSPACING_FACTOR = 1.4
+_ANY_KSPACING = 10.0
 #: Meshes finer than this (1/Å) converge metals to about 1 meV/atom, so two of them agree whatever their ratio.
 FINE_KSPACING = 0.12
 _GGA = {"PE": "PBE", "PS": "PBEsol", "91": "PW91", "RP": "RPBE", "RE": "revPBE", "AM": "AM05", "CA": "LDA", "PZ": "LDA"}
@@ -38,7 +40,7 @@ def checked_settings(values: Any) -> dict[str, Any]:
     """Return settings that came from a file, refusing values that could not be compared."""
     if not isinstance(values, dict):
         raise InputError("its settings are not a mapping")
-    numbers = [values.get(key) for key in (*_NUMBERS, "kspacing")]
+    numbers = [values.get(key) for key in (*_NUMBERS, "kspacing", "kspacing_up_to")]
     titles, hubbard = (values.get(key) or {} for key in ("potentials", "hubbard_eV"))
     if not (
         isinstance(titles, dict)
@@ -64,7 +66,8 @@ def mismatches(a: Settings | None, b: Settings | None) -> list[str]:
         if _known(a, b, key) and not isclose(a[key], b[key], rel_tol=1e-3):
             reasons.append(f"{name} {a[key]:g} {unit}, not {b[key]:g} {unit}")
     if _known(a, b, "kspacing"):
-        fine, coarse = sorted((a["kspacing"], b["kspacing"]))
+        fine = min(item.get("kspacing_up_to") or item["kspacing"] for item in (a, b))
+        coarse = max(a["kspacing"], b["kspacing"])
         if coarse > max(KSPACING_FACTOR * fine, FINE_KSPACING):
             reasons.append(f"k-point spacing {a['kspacing']:.3g} 1/Å, not {b['kspacing']:.3g} 1/Å")
     return reasons
@@ -129,12 +132,15 @@ def vasp_settings(tags: Mapping[str, Any], potentials: Mapping[str, str], kspaci
     }
 
 
-def mesh_spacing(cell: ArrayLike, mesh: Sequence[int]) -> float | None:
-    """Return the widest step of a k-mesh in 1/Å. Axes with one point, as across a slab, do not count."""
+def mesh_settings(cell: ArrayLike, mesh: Sequence[int] | None) -> dict[str, float]:
+    """Return the range of spacings that give a k-mesh. Axes with one point, as across a slab, do not count."""
+    if not mesh or min(mesh) < 1:
+        return {}
     lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(np.asarray(cell, dtype=float)), axis=0)
-    points = np.asarray(mesh)
-    sampled = points > 1 if (points > 1).any() else points > 0
-    return round(float((lengths[sampled] / points[sampled]).max()), 4) if sampled.any() else None
+    axes = [(float(length), points) for length, points in zip(lengths, mesh, strict=True) if points > 1]
+    widest = max((length / points for length, points in axes), default=float(lengths.max()))
+    up_to = min((length / (points - 1) for length, points in axes), default=_ANY_KSPACING)
+    return {"kspacing": round(widest, 4), "kspacing_up_to": round(max(widest, up_to), 4)}
 
 
 def _functional(tags: Mapping[str, Any], titles: Sequence[str], hubbard: bool) -> str | None:
@@ -183,4 +189,4 @@ def _shared(a: Settings, b: Settings, key: str) -> list[tuple[str, Any, Any]]:
 def _rounded(settings: Settings) -> dict[str, Any]:
     """The settings without what varies from cell to cell, so that few kinds remain."""
     rest = {key: value for key, value in settings.items() if key not in ("potentials", "hubbard_eV")}
-    return rest | {"kspacing": rest.get("kspacing") and float(f"{rest['kspacing']:.2g}")}
+    return rest | {key: float(f"{rest[key]:.2g}") for key in ("kspacing", "kspacing_up_to") if rest.get(key)}

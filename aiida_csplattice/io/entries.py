@@ -1,7 +1,7 @@
 """What reading data yields, whatever the format."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite, nan
 from typing import Any, Self
 
@@ -66,12 +66,13 @@ class Reading:
         """Sort what readers found, leaving out entries that no command could use."""
         entries, skipped, unfinished = [], [], []
         for item in found:
-            entry = item.entry if isinstance(item, Unfinished) else item
-            if isinstance(entry, Skipped):
-                skipped.append(entry)
-            elif fault := _fault(entry, need_energy and entry is item):
+            if isinstance(item, Skipped):
+                skipped.append(item)
+                continue
+            entry = _without_vacancies(item if isinstance(item, Entry) else item.entry)
+            if fault := _fault(entry, need_energy and isinstance(item, Entry)):
                 skipped.append(Skipped(entry.origin, fault))
-            elif need_energy and entry is not item:
+            elif need_energy and isinstance(item, Unfinished):
                 unfinished.append(entry)
             else:
                 entries.append(entry)
@@ -86,6 +87,12 @@ def nothing_usable(what: str, skipped: Sequence[Skipped]) -> InputError:
     return InputError("\n".join([what, *lines]))
 
 
+def _without_vacancies(entry: Entry) -> Entry:
+    """icet writes a vacancy as an atom of the element X."""
+    real = entry.atoms.numbers > 0
+    return entry if real.all() else replace(entry, atoms=entry.atoms[real])
+
+
 def _fault(entry: Entry, need_energy: bool) -> str | None:
     atoms = entry.atoms
     if not 0 < len(atoms) <= MAX_ATOMS:
@@ -94,8 +101,6 @@ def _fault(entry: Entry, need_energy: bool) -> str | None:
         return "its cell or positions are not finite numbers"
     if abs(np.linalg.det(atoms.cell[:])) < 1e-6:
         return 'it has no periodic cell (in extended XYZ: Lattice="...")'
-    if not atoms.numbers.all():
-        return "it has an atom that is no element"
     if entry.energy is None:
         return _no_energy(atoms) if need_energy else None
     if not isfinite(entry.energy) or abs(entry.energy) > MAX_ENERGY_PER_ATOM * len(atoms):

@@ -20,6 +20,8 @@ from aiida_csplattice.lattice.parent import Lattice
 def read_sites(path: Path) -> Sites:
     """Return the sites in a CIF, ``lat.in``, ``prim.json``, pymatgen JSON, POSCAR or extended XYZ file."""
     text = read_text(path, limit=MAX_LATTICE_BYTES)
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
     kind = text_format(path, text)
     values = parse_json(text, str(path)) if kind == "json" else None
     frames = list(read_xyz(path)) if kind == "xyz" else []

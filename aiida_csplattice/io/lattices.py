@@ -13,7 +13,7 @@ from ase import Atoms
 from aiida_csplattice.errors import InputError, did_you_mean
 from aiida_csplattice.io.lattice_files import read_sites
 from aiida_csplattice.io.sites import Sites
-from aiida_csplattice.io.text import parse_elements, parse_number
+from aiida_csplattice.io.text import parse_elements, parse_number, parse_species
 from aiida_csplattice.lattice.mapping import template_of
 from aiida_csplattice.lattice.named import NAMES, atomic_volume, named_lattice
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
@@ -118,7 +118,7 @@ def _with_species(sites: Sites, species: Any) -> Sites:
         if str(key).isdecimal():
             chosen = [index for index in range(count) if index + 1 == int(key)]
         else:
-            chosen = [index for index, site in enumerate(sites.allowed) if set(parse_elements([key])) & set(site)]
+            chosen = [index for index, site in enumerate(sites.allowed) if parse_species(str(key)) in site]
         if not chosen:
             present = ", ".join(sorted({name for site in sites.allowed for name in site}))
             raise InputError(f"lattice: 'species' names {key!r}, and the file has sites 1 to {count}, of {present}.")

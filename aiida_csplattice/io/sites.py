@@ -38,7 +38,8 @@ class Sites:
     @classmethod
     def from_atoms(cls, atoms: Atoms) -> Self:
         """The sites of an ordered structure."""
-        return cls(atoms.cell[:], atoms.get_scaled_positions(), [(name,) for name in atoms.get_chemical_symbols()])
+        allowed = [(parse_species(name),) for name in atoms.get_chemical_symbols()]
+        return cls(atoms.cell[:], atoms.get_scaled_positions(), allowed)
 
     @classmethod
     def from_occupancies(cls, cell: np.ndarray, positions: np.ndarray, shares: Sequence[Mapping[str, float]]) -> Self:

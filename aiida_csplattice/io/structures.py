@@ -42,7 +42,11 @@ def parse_cif(text: str) -> list[Sites]:
 
     with parsing("CIF"):
         parser = CifParser.from_str(text, occupancy_tolerance=1.05)
-        structures = parser.parse_structures(primitive=False, on_error="warn")
+        try:
+            structures = parser.parse_structures(primitive=False, on_error="warn")
+        except ValueError as error:
+            cause = " ".join(str(parser.warnings[-1] if parser.warnings else error).split())
+            raise InputError(f"it is a CIF with no usable structure ({cause:.200})") from None
         if any("defaulting to p1" in warning.lower() for warning in parser.warnings) and _names_a_group(text):
             raise InputError("its space group is not recognised, and it lists no symmetry operations")
         return [pymatgen_sites(structure.as_dict()) for structure in structures]
@@ -73,7 +77,7 @@ def pymatgen_sites(structure: Mapping[str, Any]) -> Sites:
         for site in structure["sites"]:
             share: Counter[str] = Counter()
             for species in site["species"]:
-                share[parse_species(species["element"])] += species.get("occu", 1)
+                share[parse_species(species["element"])] += parse_number(str(species.get("occu", 1)))
             share.pop(VACANCY, None)
             shares.append(share)
         positions = _array([site["abc"] for site in structure["sites"]])

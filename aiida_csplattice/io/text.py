@@ -89,8 +89,10 @@ def parse_number(word: str) -> float:
 
 
 def parse_species(label: str) -> str:
-    """Return the element or vacancy that a site's label stands for: ``Ag_T``, ``Fe2+``, ``O1`` and ``Vac`` all work."""
+    """Return the element that a label such as ``Ag_T``, ``Fe2+`` or ``O1`` stands for. ``Vac`` and ``X`` are vacant."""
     match = re.match(r"[A-Za-z]+", label.strip())
+    if match and match[0] == "X":
+        return VACANCY
     if match is None or match[0].lower() not in _SPECIES:
         raise InputError(f"Unknown element {label!r:.40}.")
     return _SPECIES[match[0].lower()]

@@ -6,7 +6,7 @@ from typing import Any
 
 from ase import Atoms
 
-from aiida_csplattice.io.dft_settings import mesh_spacing, vasp_settings
+from aiida_csplattice.io.dft_settings import mesh_settings, vasp_settings
 from aiida_csplattice.io.text import parse_number
 
 CUT_OFF = "the run is unfinished: its output stops before the end"
@@ -30,7 +30,7 @@ class VaspRecord:
     def settings(self) -> dict[str, Any]:
         """The run's settings in the common form."""
         potentials = dict(zip(self.start.get_chemical_symbols(), self.titles, strict=True))
-        return vasp_settings(self.tags, potentials, mesh_spacing(self.start.cell[:], self.mesh) if self.mesh else None)
+        return vasp_settings(self.tags, potentials, None) | mesh_settings(self.start.cell[:], self.mesh)
 
     def fault(self) -> str | None:
         """Why the energy is not that of a converged calculation, if it is not."""

@@ -62,13 +62,14 @@ def _measured(
         return "its numbers of atoms fill no whole number of the lattice's cells"
     if match is None:
         return f"its cell is no supercell of the lattice within a strain of {limits[0]:g}"
+    excesses = []
     if match.strain > limits[0]:
-        return f"its cell is strained by {match.strain:.3f} (max_strain is {limits[0]:g})"
+        excesses.append(f"its cell is strained by {match.strain:.3f} (max_strain is {limits[0]:g})")
     if match.displacement > limits[1]:
-        return (
+        excesses.append(
             f"an atom is {match.displacement:.2f} neighbour distances from its site (max_displacement is {limits[1]:g})"
         )
-    return "its atoms do not fill the lattice's sites one each"
+    return ", and ".join(excesses) or "its atoms do not fill the lattice's sites one each"
 
 
 def _forbidden_occupation(template: Template, atoms: Atoms, kinds: np.ndarray) -> str | None:

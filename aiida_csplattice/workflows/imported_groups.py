@@ -7,7 +7,7 @@ from aiida import orm
 from ase import Atoms
 
 from aiida_csplattice.errors import InputError, did_you_mean
-from aiida_csplattice.io.dft_settings import mesh_spacing, vasp_settings
+from aiida_csplattice.io.dft_settings import mesh_settings, vasp_settings
 from aiida_csplattice.io.entries import Entry, Found, Reading, Skipped, nothing_usable
 from aiida_csplattice.io.vasp_record import CUT_OFF, RELAXING, method_fault
 
@@ -105,4 +105,4 @@ def _settings(calculation: orm.CalcJobNode, tags: dict[str, Any], atoms: Atoms) 
     titles = {item.base.attributes.get("element"): item.base.attributes.get("title") for item in potentials}
     in_order = {element: titles[element] for element in atoms.get_chemical_symbols() if element in titles}
     mesh = calculation.inputs.kpoints.base.attributes.get("mesh", None) if "kpoints" in calculation.inputs else None
-    return vasp_settings(tags, in_order, mesh_spacing(atoms.cell[:], mesh) if mesh else tags.get("KSPACING"))
+    return vasp_settings(tags, in_order, tags.get("KSPACING")) | mesh_settings(atoms.cell[:], mesh)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aiida_csplattice.io.dft_settings import mesh_spacing, mismatches, off_scale, vasp_settings
+from aiida_csplattice.io.dft_settings import mesh_settings, mismatches, off_scale, vasp_settings
 
 TITLES = {"Nb": "PAW_PBE Nb_pv 08Apr2002", "W": "PAW_PBE W 08Apr2002"}
 
@@ -63,7 +63,8 @@ def test_the_commonest_settings_set_the_scale():
 def test_meshes_from_one_spacing_never_mismatch():
     rng = np.random.default_rng(0)
     for spacing in (0.13, 0.2, 0.3):
-        for lengths in rng.uniform(2.5, 14, (200, 3)):
+        for lengths in rng.uniform(2.5, 30, (200, 3)):
             mesh = np.ceil(2 * np.pi / lengths / spacing).astype(int)
-            found = {"kspacing": mesh_spacing(np.diag(lengths), mesh)}
-            assert mismatches(found, {"kspacing": spacing}) == [] or mesh.max() <= 3
+            found = mesh_settings(np.diag(lengths), mesh.tolist())
+            assert mismatches(found, {"kspacing": spacing}) == []
+    assert mismatches(mesh_settings(3.2 * np.eye(3), [6, 6, 6]), {"kspacing": 0.13})

@@ -88,6 +88,12 @@ def test_a_structure_file_with_species(tmp_path, name, species):
         load_lattice({"file": tmp_path / name, "species": {"Zr": ["Zr", "Hf"]}})
 
 
+def test_interstitial_sites_are_marked_with_x(tmp_path):
+    bulk("TiX", "rocksalt", a=4.4).write(tmp_path / "sites.xyz")
+    lattice = load_lattice({"file": tmp_path / "sites.xyz", "species": {"X": ["N", "Va"]}})
+    assert lattice.allowed == (("Ti",), ("N", "Va"))
+
+
 def test_a_file_of_one_element_lends_its_geometry(tmp_path):
     bulk("Cu", cubic=True).write(tmp_path / "POSCAR")
     assert load_lattice(tmp_path / "POSCAR", ["Au", "Ni"]).allowed == (("Au", "Ni"),)
@@ -140,6 +146,7 @@ def test_lat_in_sites_as_typed(tmp_path, site):
         (FCC, "no sites"),
         ('{"basis": []}', "lattice_vectors"),
         ("[1]", "neither"),
+        ("\n", "is empty"),
         ("data_x\n_cell_length_a 3", "CIF"),
     ],
 )

@@ -68,6 +68,11 @@ def test_a_damaged_frame_is_named_and_the_rest_is_read(tmp_path, old, new, reaso
     assert [(item.origin[-2:], reason in item.reason) for item in reading.skipped] == [("#2", True)], reading.skipped
 
 
+def test_the_element_x_is_a_vacancy(tmp_path):
+    (entry,) = read(tmp_path, FRAME.replace("W 1.5", "X 1.5")).entries
+    assert (str(entry.atoms.symbols), entry.energy) == ("Nb", -23.5)
+
+
 def test_real_extxyz_matches_ase(data_dir):
     path = data_dir / "dft/hcp_Zr-O-vacancy_relaxed.extxyz"
     for entry, atoms in zip(read_entries(path).entries, ase.io.read(path, ":"), strict=True):

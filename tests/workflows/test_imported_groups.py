@@ -1,4 +1,4 @@
-"""Groups of nodes that are laid out as aiida-vasp leaves them. No calculation runs."""
+"""Groups of aiida-vasp results: nodes laid out as it leaves them, and one real workflow on a stand-in for VASP."""
 
 from uuid import uuid4
 
@@ -6,10 +6,15 @@ import pytest
 from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import ProcessState
+from aiida.manage import get_manager
 from ase.build import bulk
 
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.io.read import read_entries
 from aiida_csplattice.workflows.imported_groups import read_group
+from support.relaxing import calculations, cube, make_relaxer, run_job, store_starts
+from support.vasp_setup import stand_in_code, upload_family
 
 pytestmark = pytest.mark.usefixtures("aiida_profile")
 
@@ -77,6 +82,27 @@ def test_a_failed_run_is_left_out_with_its_reason(options, reason):
     reading = read_group(group_of([calculation(-26.0), calculation(-26.0, **options)]))
     assert len(reading.entries) == 1
     assert reason in reading.skipped[0].reason
+
+
+def test_a_real_workflow_matches_the_relaxer_that_ran_it(aiida_profile, tmp_path):
+    get_manager().get_config().set_option("runner.poll.interval", 1, scope=aiida_profile.name)
+    get_manager().reset_runner()
+    family, code = upload_family(tmp_path, "PBE.groups"), stand_in_code(tmp_path, label="for-groups")
+    relaxer = make_relaxer({"name": "vasp", "code": code.uuid, "potential_family": family}, ("Au", "Cu"))
+    starts = store_starts(alloy=cube("CuAuCuAu"))
+    job = run_job(relaxer, starts)
+    outcome = relaxer.harvest(job, starts)["alloy"]
+    (workflow,) = (node for node in job.called if isinstance(node, orm.WorkChainNode))
+
+    (entry,) = read_group(group_of([workflow])).entries
+    assert entry.energy == pytest.approx(outcome.result["energy_eV"])
+    assert entry.atoms.get_volume() == pytest.approx(outcome.structure.get_cell_volume())
+    assert entry.start.get_volume() == pytest.approx(3.8**3)
+    assert entry.settings["potentials"] == relaxer.fingerprint["potentials"]
+    assert mismatches(entry.settings, relaxer.fingerprint) == []
+    calculations(job)[-1].outputs.retrieved.base.repository.copy_tree(tmp_path / "run")
+    (from_files,) = read_entries(tmp_path / "run").entries
+    assert from_files.energy == pytest.approx(entry.energy)
 
 
 def test_a_missing_or_useless_group():
