@@ -7,6 +7,7 @@ paper:
   large_cell_window_meV: 10
   search_method: grow
   search_runs: 20000
+  search_effort: 6
 fast:
   tolerance_meV: 2
   confidence: 0.9

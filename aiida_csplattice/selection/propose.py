@@ -139,8 +139,7 @@ class _Proposal:
         changes["seed"], changes["composition"] = int(self.rng.integers(2**31)), part or self.base.composition
         if self.base.method == "grow":
             changes["runs"] = max(1, round(share * self.settings.search_runs))
-        else:
-            changes["effort"] = share * self.settings.search_effort * (max(species, 2) / 3) ** 3
+        changes["effort"] = share * self.settings.search_effort * (max(species, 2) / 3) ** 3
         found = search(potential, self.base.model_copy(update=changes), known=self.seeds)
         for ordering, method in zip(found.orderings, found.methods, strict=True):
             self.methods.setdefault(ordering, method)

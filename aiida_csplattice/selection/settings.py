@@ -34,6 +34,6 @@ class SelectionSettings(Model):
     search_effort: float = Field(2.0, gt=0, le=1e6)
     """Nominal core-seconds of search in a round, for three species. Two get less and more get more."""
     search_runs: int = Field(20_000, ge=1)
-    """Runs in a round when the method is `grow`."""
+    """The most runs in a round when the method is `grow`; the effort may end them sooner."""
     search_draws: int = Field(4, ge=0, le=100)
     """`lowering` also searches this many potentials drawn from the posterior."""
