@@ -5,8 +5,7 @@ from pathlib import Path
 import click
 
 from aiida_csplattice.cli.options import JSON
-from aiida_csplattice.cli.output import console, finish
-from aiida_csplattice.errors import InputError
+from aiida_csplattice.cli.output import check_output, console, finish
 
 
 @click.command("hull")
@@ -28,8 +27,7 @@ def command(data: tuple[Path, ...], output: Path | None, report: Path | None, as
     from aiida_csplattice.report.table import stable_table
     from aiida_csplattice.report.text import printable
 
-    if output is not None and output.resolve() in {path.resolve() for path in data}:
-        raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
+    check_output(output, data)
     reading = read_entries(data)
     print_reading(reading)
     results = results_from_reading(reading)

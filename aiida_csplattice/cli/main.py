@@ -18,8 +18,18 @@ COMMANDS = [
     "refine",
     "approve",
     "add",
+    "report",
+    "find",
+    "phases",
+    "decompose",
+    "why",
+    "structure",
+    "potential",
+    "export",
+    "import",
     "fit",
     "predict",
+    "search",
     "hull",
 ]
 

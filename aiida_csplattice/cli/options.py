@@ -21,3 +21,11 @@ SUBMIT = click.option("--submit", is_flag=True, help="Hand the campaign to the d
 SET = click.option(
     "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set any campaign key, such as relaxer.fmax=0.005."
 )
+CAMPAIGNS = click.argument("identifiers", metavar="ID...", nargs=-1, required=True)
+ROUND = click.option("--round", type=click.IntRange(min=0), help="Take the hull as it stood after this round.")
+STRUCTURE_FILE = click.option(
+    "--output",
+    "-o",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="File to write: POSCAR or *.vasp, *.cif, *.json (pymatgen entries), or else extended XYZ.",
+)

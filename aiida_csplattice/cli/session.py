@@ -28,7 +28,7 @@ def open_profile(profile: str | None) -> None:
     """Load the profile, making an embedded one if there is none."""
     from aiida_csplattice.campaigns.profile import use_profile
 
-    with _quiet_aiida(show_progress=False):
+    with quiet_aiida(show_progress=False):
         use_profile(profile, console.print)
 
 
@@ -56,11 +56,11 @@ def launch_and_report(launch: Launch, *, submit: bool, out: Path | None, as_json
     from aiida_csplattice.campaigns.results import read_results
     from aiida_csplattice.campaigns.status import status
     from aiida_csplattice.cli.status import status_lines
-    from aiida_csplattice.report.outputs import write_outputs
+    from aiida_csplattice.report.outputs import default_folder, write_outputs
     from aiida_csplattice.report.table import stable_table
 
     if submit:
-        with _quiet_aiida(show_progress=False):
+        with quiet_aiida(show_progress=False):
             campaign = launch.submit(console.print)
         pk = campaign.latest.pk
         hint = (
@@ -68,10 +68,10 @@ def launch_and_report(launch: Launch, *, submit: bool, out: Path | None, as_json
         )
         finish(as_json, status(campaign), hint)
         return
-    with _quiet_aiida(show_progress=True), console.status("Working"):
+    with quiet_aiida(show_progress=True), console.status("Working"):
         campaign = launch.run(_announce)
     facts, results = status(campaign), read_results(campaign)
-    out = out or Path(f"{'-'.join(results.elements)}_{campaign.uuid[:8]}")
+    out = out or default_folder(results)
     write_outputs(results, out)
     if campaign.state != "finished":
         console.print(f"Error: {facts['message']}" if campaign.state == "failed" else facts["message"])
@@ -101,7 +101,7 @@ class _Progress(logging.Handler):
 
 
 @contextmanager
-def _quiet_aiida(*, show_progress: bool) -> Iterator[None]:
+def quiet_aiida(*, show_progress: bool) -> Iterator[None]:
     """Keep AiiDA off standard output, where `verdi` has it log, and pass on only what concerns the user."""
     logger = logging.getLogger("aiida")
     screens = [handler for handler in logger.handlers if type(handler).__name__ != "DBLogHandler"]

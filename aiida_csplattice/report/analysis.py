@@ -73,16 +73,24 @@ def analyse(results: Results) -> Analysis:
     if not crystals:
         return Analysis(results, crystals, None, {}, {})
     everything = list(range(len(crystals)))
-    by_lattice: dict[str, list[int]] = {}
-    for index, crystal in enumerate(crystals):
-        if crystal.phase.lattice:
-            by_lattice.setdefault(crystal.phase.lattice, []).append(index)
+    by_lattice = _by_lattice(results, crystals)
     references = [index for index in everything if crystals[index].phase.source == "reference"]
     close = {index for members in (everything, *by_lattice.values()) for index in _close_to_hull(crystals, members)}
     twins = group_twins(crystals, sorted(close.union(references)))
     full = Standings(crystals, everything, twins)
     on_lattice = {name: Standings(crystals, members, twins, name) for name, members in by_lattice.items()}
     return Analysis(results, crystals, full, on_lattice, _novelty(full, references))
+
+
+def _by_lattice(results: Results, crystals: tuple[Crystal, ...]) -> dict[str, list[int]]:
+    """Group the phases by lattice, leaving out one that is here only for an element's ground state."""
+    explored = {campaign.lattice for campaign in results.campaigns}
+    explored.update(crystal.phase.lattice or "" for crystal in crystals if max(crystal.composition) < 1)
+    groups: dict[str, list[int]] = {}
+    for index, crystal in enumerate(crystals):
+        if crystal.phase.lattice and crystal.phase.lattice in explored:
+            groups.setdefault(crystal.phase.lattice, []).append(index)
+    return groups
 
 
 def _close_to_hull(crystals: tuple[Crystal, ...], members: list[int]) -> list[int]:

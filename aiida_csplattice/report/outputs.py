@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
-from aiida_csplattice.io.write import write_structures, write_text
+from aiida_csplattice.io.write import write_text
 from aiida_csplattice.report.analysis import analyse
 from aiida_csplattice.report.figures import figure_files
 from aiida_csplattice.report.page import render_page
@@ -21,16 +21,24 @@ from aiida_csplattice.report.records import (
 from aiida_csplattice.report.refinement import survivors
 from aiida_csplattice.report.results import Results
 from aiida_csplattice.report.spreadsheet import csv_text
+from aiida_csplattice.report.structure_files import write_phases
 
 
 def write_outputs(results: Results, out_dir: str | Path) -> list[Path]:
     """Write the structures, tables, potential, report and figures into a folder, and return their paths."""
     folder = Path(out_dir)
-    written = _write_relaxations(results, folder)
+    relaxations = [phase for phase in results.phases if phase.start is not None]
+    written = write_phases(folder / "relaxed.extxyz", results, relaxations)
+    written += write_phases(folder / "ideal.extxyz", results, relaxations, starts=True)
     for name, text in _data_files(results):
         write_text(folder / name, text)
         written.append(folder / name)
     return written + write_report(results, folder)  # last, so that a fault in drawing costs no data
+
+
+def default_folder(results: Results) -> Path:
+    """Name the folder for campaigns' results, as in ``Mo-Ta_1a2b3c4d``."""
+    return Path("_".join(["-".join(results.elements), *(campaign.uuid[:8] for campaign in results.campaigns[:4])]))
 
 
 def write_report(results: Results, folder: Path) -> list[Path]:
@@ -62,16 +70,3 @@ def _data_files(results: Results) -> Iterator[tuple[str, str]]:
     for campaign in fitted:
         name = "potential.json" if len(fitted) == 1 else f"potential-{campaign.uuid[:8]}.json"
         yield name, json.dumps(campaign.potential) + "\n"
-
-
-def _write_relaxations(results: Results, folder: Path) -> list[Path]:
-    """Write each relaxation's end and start. Both carry its energy, so either file can train a potential."""
-    pairs = [(phase, phase.start) for phase in results.phases if phase.start is not None]
-    scales = {campaign.uuid: json.dumps(campaign.fingerprint, sort_keys=True) for campaign in results.campaigns}
-    facts = [{"uuid": p.uuid, "parent_lattice": p.lattice, "energy_scale": scales.get(p.campaign)} for p, _ in pairs]
-    info = [{key: value for key, value in frame.items() if value} for frame in facts]
-    relaxed, ideal = folder / "relaxed.extxyz", folder / "ideal.extxyz"
-    write_structures(relaxed, [phase.atoms for phase, _ in pairs], [phase.energy for phase, _ in pairs], info)
-    energies = [phase.energy * (len(start) / len(phase.atoms)) for phase, start in pairs]
-    write_structures(ideal, [start for _, start in pairs], energies, info)
-    return [relaxed, ideal]

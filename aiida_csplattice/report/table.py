@@ -37,8 +37,12 @@ def stable_table(results: Results) -> RenderableType:
             Text("\nThe earlier hull's vertices, recomputed (meV/atom)", "bold"),
             grid(map(_survival_cells, found)),
         ]
-    parts += [Text(f"Warning: {printable(text)}", "yellow") for text in cautions(analysis)]
-    return Group(*parts)
+    return Group(*parts, *warning_lines(analysis))
+
+
+def warning_lines(analysis: Analysis) -> list[Text]:
+    """Show what a reader should know before trusting the hull."""
+    return [Text(f"Warning: {printable(text)}", "yellow") for text in cautions(analysis)]
 
 
 def phase_table(analysis: Analysis, indices: Sequence[int]) -> RenderableType:

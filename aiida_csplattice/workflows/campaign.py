@@ -25,7 +25,7 @@ ADDED = "csplattice_added_structures"
 
 HULL_TYPE = "aiida.workflows:csplattice.hull"
 REFINE_TYPE = "aiida.workflows:csplattice.refine"
-_GROUP_PREFIX = "csplattice/"
+GROUP_PREFIX = "csplattice/"
 _FAILURES = {401: "end_member_failed", 402: "round_failed", 403: "compute_failed"}
 _VERDICTS = {"continue": "budget", "exhausted": "converged"}
 
@@ -46,7 +46,7 @@ class Campaign:
     def find(cls, identifier: str | int) -> Self:
         """Return the campaign that a PK, a UUID or its beginning, or a label names."""
         text = str(identifier).strip()
-        for lookup in _lookups(text):
+        for lookup in lookups(text):
             try:
                 node = orm.load_node(**lookup)
             except (NotExistent, MultipleObjectsError, ValueError, OverflowError):
@@ -142,15 +142,18 @@ class Campaign:
         """The newest selection."""
         return self._newest("selection")
 
+    def called(self, kind: Any, filters: dict[str, Any], **more: Any) -> orm.QueryBuilder:
+        """Return a query for the processes of some kind that its WorkChains called, which are tagged ``step``."""
+        runs = {"id": {"in": [run.pk for run in self.runs]}}
+        query = orm.QueryBuilder().append(orm.WorkChainNode, filters=runs, tag="run")
+        return query.append(kind, with_incoming="run", filters=filters, tag="step", **more)
+
     def created(self, label: str, project: str | list[str] = "*") -> orm.QueryBuilder:
         """Return a query, oldest first, for the outputs of its finished calculation functions that have this label.
 
         The outputs are tagged ``output``, and a `%` in the label stands for any text.
         """
-        query = orm.QueryBuilder().append(
-            orm.WorkChainNode, filters={"id": {"in": [r.pk for r in self.runs]}}, tag="run"
-        )
-        query.append(orm.CalcFunctionNode, with_incoming="run", filters={"attributes.exit_status": 0}, tag="step")
+        query = self.called(orm.CalcFunctionNode, {"attributes.exit_status": 0})
         edge = {"label": {"like": label}, "type": LinkType.CREATE.value}
         query.append(orm.Data, with_incoming="step", edge_filters=edge, project=project, tag="output")
         return query.order_by({"output": ["ctime", "id"]})
@@ -170,7 +173,7 @@ class Campaign:
 
 def campaign_group(uuid: str) -> orm.Group:
     """Return the group that holds a campaign's nodes, making it if need be."""
-    return orm.Group.collection.get_or_create(label=_GROUP_PREFIX + uuid)[0]
+    return orm.Group.collection.get_or_create(label=GROUP_PREFIX + uuid)[0]
 
 
 def label_relaxed(structures: Iterable[orm.StructureData], records: Sequence[Record], campaign: str) -> None:
@@ -209,7 +212,7 @@ def _runs(filters: dict[str, Any]) -> list[orm.WorkChainNode]:
     return query.order_by({"run": ["ctime", "id"]}).all(flat=True)
 
 
-def _lookups(text: str) -> list[dict[str, Any]]:
+def lookups(text: str) -> list[dict[str, Any]]:
     """The beginning of a UUID can be all digits, so a number is tried as both."""
     by_pk = [{"pk": int(text)}] if text.isdecimal() and len(text) < 10 else []
     return by_pk + ([{"uuid": text}] if len(text) >= 6 else [])

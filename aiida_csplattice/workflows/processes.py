@@ -13,7 +13,7 @@ from aiida.engine import ProcessState
 from aiida.engine.runners import Runner
 from aiida.manage import get_manager
 
-_RUNNER = "csplattice_runner"
+RUNNER = "csplattice_runner"
 _DAEMON = {"daemon": True}
 _SAME_START = 2.0  # seconds; the kernel's record of when a process began shifts a little with the clock
 
@@ -21,12 +21,12 @@ _SAME_START = 2.0  # seconds; the kernel's record of when a process began shifts
 def claim(node: orm.ProcessNode, runner: Runner) -> None:
     """Note on the node that this runner has it."""
     here = {"host": socket.gethostname(), "pid": os.getpid(), "began": psutil.Process().create_time()}
-    node.base.extras.set(_RUNNER, _DAEMON if runner.is_daemon_runner else here)
+    node.base.extras.set(RUNNER, _DAEMON if runner.is_daemon_runner else here)
 
 
 def is_with_daemon(node: orm.ProcessNode) -> bool:
     """Whether the node was handed to the daemon, which carries it on whenever it is up."""
-    return node.base.extras.get(_RUNNER, _DAEMON) == _DAEMON
+    return node.base.extras.get(RUNNER, _DAEMON) == _DAEMON
 
 
 def is_orphan(node: orm.ProcessNode) -> bool:
@@ -36,7 +36,7 @@ def is_orphan(node: orm.ProcessNode) -> bool:
     """
     if node.is_terminated or is_with_daemon(node):
         return False
-    owner: dict[str, Any] = node.base.extras.get(_RUNNER)
+    owner: dict[str, Any] = node.base.extras.get(RUNNER)
     if owner["host"] != socket.gethostname():
         return False
     with suppress(psutil.Error):
@@ -68,6 +68,7 @@ def revive(job: orm.ProcessNode, runner: Runner) -> None:
             runner.controller.continue_process(node.pk, nowait=False, no_reply=True)
         else:
             process = runner.persister.load_checkpoint(node.pk).unbundle(plumpy.LoadSaveContext(runner=runner))
+            process.play()  # AiiDA pauses a job whose computer was out of reach, and only a broker could undo that
             runner.loop.create_task(process.step_until_terminated())
 
 

@@ -77,7 +77,7 @@ def test_a_second_copy_of_a_phase_does_not_take_its_margin(keys):
 
 
 def test_each_hull_has_its_own_zero():
-    hcp = phase(bulk("Ta", "hcp", a=2.9), -0.04, source="competitor")
+    hcp = phase(bulk("Ta", "hcp", a=2.9), -0.04, source="competitor", lattice="hcp")
     rows = records(results_of(MO, TA, hcp, layers("MoTa", -0.01, lattice="bcc")))
     b2 = rows[3]
     assert (b2["zero"], b2["lattice_zero"]) == ("Mo (bcc) and Ta (hcp)", "Mo (bcc) and Ta (bcc)")

@@ -1,0 +1,109 @@
+"""Questions to the campaigns of the loaded profile. An ID is a PK, a UUID or its beginning, or a label."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from aiida_csplattice.campaigns.results import read_results
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.text import parse_elements
+from aiida_csplattice.potentials.base import Potential
+from aiida_csplattice.report.combine import combine
+from aiida_csplattice.report.questions import PhaseHull
+from aiida_csplattice.report.results import Results
+from aiida_csplattice.workflows.campaign import Campaign
+
+
+@dataclass(frozen=True, kw_only=True)
+class CampaignSummary:
+    """One campaign in a few words."""
+
+    uuid: str
+    """Of its first WorkChain. It names the campaign in every profile."""
+    label: str
+    elements: tuple[str, ...]
+    lattice: str
+    relaxer: str
+    state: str
+    relaxations: int
+    stable: tuple[str, ...]
+    """The formulas of its newest hull's vertices."""
+
+
+def find_campaigns(elements: str | Sequence[str] = (), *, exactly: bool = False) -> list[CampaignSummary]:
+    """Return the campaigns that hold all these elements, oldest first; with `exactly`, those that hold no others."""
+    wanted = set(parse_elements([elements] if isinstance(elements, str) else elements)) if elements else set()
+    held = [(campaign, set(campaign.latest.base.attributes.get("elements"))) for campaign in Campaign.all()]
+    return [_summary(campaign) for campaign, has in held if (wanted == has if exactly else wanted <= has)]
+
+
+def load_hull(campaign: str | int, *more: str | int, round: int | None = None) -> PhaseHull:
+    """Return the hull of one campaign, or of several on one energy scale; with `round`, as it stood after that."""
+    return PhaseHull(load_results([Campaign.find(identifier) for identifier in (campaign, *more)], round=round))
+
+
+def load_potential(campaign: str | int, *, round: int | None = None) -> Potential:
+    """Return the potential that chose a round's candidates; by default, the newest."""
+    found = Campaign.find(campaign)
+    nodes = _by_round(found, "potential")
+    if not nodes:
+        raise InputError(f"Campaign {campaign} has fitted no potential.")
+    if round is not None and round not in nodes:
+        raise InputError(f"Campaign {campaign} has potentials for rounds {min(nodes)} to {max(nodes)}, not {round}.")
+    return nodes[max(nodes) if round is None else round].get_potential()
+
+
+def load_results(campaigns: Sequence[Campaign], *, round: int | None = None) -> Results:
+    """Read some campaigns, each once, into one set of results."""
+    distinct = list({campaign.uuid: campaign for campaign in campaigns}.values())
+    if round is None:
+        return combine([read_results(campaign) for campaign in distinct])
+    if len(distinct) > 1:
+        raise InputError("Each campaign counts its own rounds, so a round can be asked of only one.")
+    return _after_round(distinct[0], round)
+
+
+def _after_round(campaign: Campaign, number: int) -> Results:
+    """Keep what the round's hull was built from, which a straggler of that round may have missed."""
+    hulls = _by_round(campaign, "hull")
+    last = max([*hulls, *_by_round(campaign, "potential")], default=0)
+    if not hulls or not min(hulls) <= number <= last:
+        known = f"hulls for rounds {min(hulls)} to {last}" if hulls else "no hull yet"
+        raise InputError(f"Campaign {campaign.uuid[:8]} has {known}, so none for round {number}.")
+    records = hulls[max(n for n in hulls if n <= number)].creator.inputs.dataset.get_records()
+    uuids = {uuid for record in records for uuid in (record.structure, record.start)}
+    results = read_results(campaign)
+    then = [
+        replace(
+            facts,
+            rounds=tuple(item for item in facts.rounds if item.number <= number),
+            outlook="",
+            potential=load_potential(campaign.uuid, round=number).to_dict() if number else None,
+        )
+        for facts in results.campaigns
+    ]
+    return replace(
+        results,
+        phases=tuple(phase for phase in results.phases if phase.uuid in uuids),
+        failures=tuple(failure for failure in results.failures if failure.uuid in uuids),
+        campaigns=tuple(then),
+        warnings=(*results.warnings, f"This is the hull after round {number} of {last}."),
+    )
+
+
+def _by_round(campaign: Campaign, label: str) -> dict[int, Any]:
+    return dict(campaign.created(label, ["attributes.round", "*"]).all())
+
+
+def _summary(campaign: Campaign) -> CampaignSummary:
+    attributes = campaign.latest.base.attributes
+    return CampaignSummary(
+        uuid=campaign.uuid,
+        label=campaign.latest.label,
+        elements=tuple(attributes.get("elements")),
+        lattice=attributes.get("lattice"),
+        relaxer=attributes.get("relaxer"),
+        state=campaign.state,
+        relaxations=campaign.dataset.relaxations,
+        stable=() if campaign.hull is None else tuple(phase["formula"] for phase in campaign.hull.stable),
+    )

@@ -1,0 +1,183 @@
+"""Where one structure came from, read from the links of the graph."""
+
+from dataclasses import dataclass, replace
+
+from aiida import orm
+from aiida.common import MultipleObjectsError, NotExistent
+
+from aiida_csplattice.data.dataset import DatasetData
+from aiida_csplattice.data.history import checked_records, hull_of, observations
+from aiida_csplattice.data.records import TAG, Record
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.report.records import in_mev
+from aiida_csplattice.workflows.campaign import HULL_TYPE, REFINE_TYPE, Campaign, lookups
+
+
+@dataclass(frozen=True, kw_only=True)
+class Proposal:
+    """The potential and the search that put a candidate forward. Nodes are named by UUID."""
+
+    potential: str
+    potential_description: str
+    train_rmse_meV: float
+    cv_rmse_meV: float | None
+    trained_on: tuple[str, ...]
+    """The structures whose energies the potential was given."""
+    candidates: str
+    method: str
+    exhaustive_up_to: int
+    predicted_eV_per_atom: float | None
+    predicted_std_meV: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relaxation:
+    """The job that relaxed a structure."""
+
+    job: str
+    process: str
+    relaxer: str
+    core_hours: float
+    folders: tuple[str, ...]
+    """Where its calculations ran, as ``host:path``."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Story:
+    """Why a campaign holds a structure, and what came of it. Energies in meV are per atom."""
+
+    campaign: str
+    formula: str
+    source: str
+    """`search`, `end_member`, `competitor`, `reference`, `user`, `check`, `refine` or `data`."""
+    origin: str
+    reason: str
+    round: int | None
+    start: str | None
+    structure: str | None
+    """The relaxed structure; None after a failure, or while the relaxation has not ended."""
+    parent: str | None
+    """The structure that a refinement recomputed."""
+    proposal: Proposal | None
+    relaxation: Relaxation | None
+    failure: str | None
+    note: str
+    energy_eV: float | None
+    formation_energy_meV: float | None = None
+    above_hull_meV: float | None = None
+    predicted_formation_energy_meV: float | None = None
+
+
+def find_structure(identifier: str | int) -> orm.StructureData:
+    """Return the structure that a PK, or a UUID or its beginning, names."""
+    text = str(identifier).strip()
+    hint = "The uuid column of hull.csv holds such IDs, as does `csplattice phases`."
+    for lookup in lookups(text):
+        try:
+            node = orm.load_node(**lookup)
+        except MultipleObjectsError:
+            hint = "Several nodes begin like that, so give more of the UUID."
+        except (NotExistent, ValueError, OverflowError):
+            continue
+        else:
+            if isinstance(node, orm.StructureData):
+                return node
+    raise InputError(f"No structure in this profile has the ID {text!r}. {hint}")
+
+
+def find_record(structure: orm.StructureData) -> tuple[Campaign, Record]:
+    """Return the campaign that made or imported a structure, and its newest record of it."""
+    campaign = _campaign_of(structure)
+    if campaign is not None:
+        for record in reversed(checked_records(campaign.dataset)):
+            if structure.uuid in (record.structure, record.start):
+                return campaign, record
+        if structure.creator is not None and TAG in structure.base.attributes.all:
+            return campaign, replace(Record.of(structure), start=structure.uuid)
+    raise InputError(f"No campaign in this profile has chosen, relaxed or imported structure {structure.uuid}.")
+
+
+def why(structure: str | int) -> Story:
+    """Tell the story of a relaxed or imported structure, or of the start of a relaxation."""
+    campaign, record = find_record(find_structure(structure))
+    changed = (
+        "it relaxed into another ordering" if record.start_key and record.key not in (None, record.start_key) else ""
+    )
+    story = Story(
+        campaign=campaign.uuid,
+        **{name: getattr(record, name) for name in ("formula", "source", "origin", "reason", "round")},
+        **{name: getattr(record, name) for name in ("start", "structure", "parent", "failure")},
+        proposal=_proposal(record),
+        relaxation=_relaxation(campaign, record),
+        note="; ".join(filter(None, [record.note, changed, record.excluded and f"off the hull: {record.excluded}"])),
+        energy_eV=record.energy,
+    )
+    if not record.competes or record.energy is None:
+        return story
+    competing, hull = hull_of(checked_records(campaign.dataset), campaign.lattice.base.attributes.get("elements"))
+    index = competing.index(record)
+    formation = float(hull.formation()[index])
+    predicted = None if record.predicted is None else formation + record.predicted - record.energy / record.natoms
+    return replace(
+        story,
+        formation_energy_meV=in_mev(formation),
+        above_hull_meV=in_mev(float(hull.above()[index])),
+        predicted_formation_energy_meV=in_mev(predicted),
+    )
+
+
+def _campaign_of(structure: orm.StructureData) -> Campaign | None:
+    """Find the campaign by the dataset that the structure was entered in, or else by the step that made it."""
+    entered = orm.QueryBuilder().append(orm.StructureData, filters={"id": structure.pk}, tag="structure")
+    entered.append(orm.CalcFunctionNode, with_incoming="structure", tag="step")
+    series = entered.append(DatasetData, with_incoming="step", project="attributes.series").first(flat=True)
+    if series is not None:
+        runs = orm.QueryBuilder().append(DatasetData, filters={"attributes.series": series}, tag="dataset")
+        kinds = {"process_type": {"in": [HULL_TYPE, REFINE_TYPE]}}
+        runs.append(orm.WorkChainNode, with_incoming="dataset", edge_filters={"label": "dataset"}, filters=kinds)
+        run = runs.first(flat=True)
+    else:
+        run = structure.creator and structure.creator.caller
+    return Campaign.of(run) if run is not None and run.process_type in (HULL_TYPE, REFINE_TYPE) else None
+
+
+def _proposal(record: Record) -> Proposal | None:
+    chooser = record.start and orm.load_node(record.start).creator
+    if not chooser or "potential" not in chooser.inputs:
+        return None
+    potential, candidates = chooser.inputs.potential, chooser.inputs.candidates
+    fit, dataset = potential.base.attributes.all, potential.creator.inputs.dataset
+    history = zip(checked_records(dataset), observations(dataset, fit["elements"]), strict=True)
+    return Proposal(
+        potential=potential.uuid,
+        potential_description=fit["description"],
+        train_rmse_meV=fit["train_rmse_meV"],
+        cv_rmse_meV=fit["cv_rmse_meV"],
+        trained_on=tuple(r.structure for r, seen in history if r.structure and r.key and seen.in_fit),
+        candidates=candidates.uuid,
+        method=record.method,
+        exhaustive_up_to=candidates.base.attributes.get("exhaustive_up_to", 0),
+        predicted_eV_per_atom=record.predicted,
+        predicted_std_meV=in_mev(record.std),
+    )
+
+
+def _relaxation(campaign: Campaign, record: Record) -> Relaxation | None:
+    if record.job is None:
+        return None
+    job = orm.load_node(record.job)
+    calculations = [node for node in (job, *job.called_descendants) if isinstance(node, orm.CalcJobNode)]
+    calculations.sort(key=lambda node: node.ctime)
+    submitter = job
+    while submitter.caller is not None and submitter not in campaign.runs:
+        submitter = submitter.caller
+    run = submitter if submitter in campaign.runs else campaign.latest
+    return Relaxation(
+        job=job.uuid,
+        process=job.process_label,
+        relaxer=run.inputs.relaxer.plan["description"],
+        core_hours=record.core_hours,
+        folders=tuple(
+            f"{n.computer.hostname}:{n.get_remote_workdir()}" for n in calculations if n.get_remote_workdir()
+        ),
+    )

@@ -1,0 +1,40 @@
+"""``csplattice decompose``."""
+
+import click
+
+from aiida_csplattice.cli import options
+
+
+@click.command("decompose")
+@click.argument("formula")
+@options.CAMPAIGNS
+@options.PROFILE
+@options.JSON
+def command(formula: str, identifiers: tuple[str, ...], profile: str | None, as_json: bool) -> None:
+    """Show the stable phases that a composition separates into.
+
+    FORMULA is written like Mo2Ta or Mo0.3Ta0.7.
+    """
+    from aiida_csplattice.cli.output import finish
+    from aiida_csplattice.cli.session import open_campaign
+
+    campaigns = [open_campaign(identifier, profile) for identifier in identifiers]
+    from aiida_csplattice.campaigns.queries import load_results
+    from aiida_csplattice.report.analysis import analyse
+    from aiida_csplattice.report.notes import cautions
+    from aiida_csplattice.report.questions import decomposition
+    from aiida_csplattice.report.records import phase_record
+    from aiida_csplattice.report.table import grid, warning_lines
+    from aiida_csplattice.report.text import MEV, mev
+
+    analysis = analyse(load_results(campaigns))
+    parts = decomposition(analysis, formula)
+    phases = [{"atom_fraction": share, **phase_record(analysis, index)} for index, share in parts]
+    energy = sum(phase["atom_fraction"] * phase["formation_energy_meV"] for phase in phases)
+    crystals = analysis.crystals
+    table = grid(
+        {"Phase": crystals[i].name, "Fraction": f"{x:.4f}", "ID": crystals[i].phase.uuid[:8]} for i, x in parts
+    )
+    legend = f"Fractions are of the atoms. The mixture is at {mev(energy / MEV)} meV/atom from {phases[0]['zero']}."
+    payload = {"phases": phases, "formation_energy_meV": energy, "warnings": cautions(analysis)}
+    finish(as_json, payload, table, legend, *warning_lines(analysis))

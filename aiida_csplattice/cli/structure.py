@@ -1,0 +1,32 @@
+"""``csplattice structure``."""
+
+from pathlib import Path
+
+import click
+
+from aiida_csplattice.cli import options
+
+
+@click.command("structure")
+@click.argument("identifier", metavar="STRUCTURE_ID")
+@options.STRUCTURE_FILE
+@options.PROFILE
+@options.JSON
+def command(identifier: str, output: Path | None, profile: str | None, as_json: bool) -> None:
+    """Write one of a campaign's structures, or print it as a POSCAR."""
+    from aiida_csplattice.cli.output import finish
+    from aiida_csplattice.cli.session import open_profile
+
+    open_profile(profile)
+    from aiida_csplattice.campaigns.why import find_record, find_structure
+    from aiida_csplattice.data.records import atoms_of
+    from aiida_csplattice.io.write import format_poscar, write_structures
+
+    node = find_structure(identifier)
+    _, record = find_record(node)
+    atoms, energy = atoms_of(node), record.energy if record.structure == node.uuid else None
+    poscar = format_poscar(atoms)
+    if output is not None:
+        write_structures(output, [atoms], [energy], [{"uuid": node.uuid}])
+    payload = {"uuid": node.uuid, "formula": record.formula, "energy_eV": energy, "poscar": poscar, "output": output}
+    finish(as_json, payload, poscar.rstrip() if output is None else f"Wrote {record.formula} to {output}.")

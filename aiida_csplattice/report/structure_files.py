@@ -1,0 +1,34 @@
+"""Phases as files for other programs."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from aiida_csplattice.io.write import write_atat, write_structures
+from aiida_csplattice.lattice.ordering import Ordering, to_atoms
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.report.results import Phase, Results
+
+
+def write_phases(path: Path, results: Results, phases: Sequence[Phase], *, starts: bool = False) -> list[Path]:
+    """Write relaxed structures, or with `starts` what they started from, in the format that the name asks for.
+
+    A start carries the relaxed energy too, so that either file can train a potential.
+    """
+    scales = {campaign.uuid: json.dumps(campaign.fingerprint, sort_keys=True) for campaign in results.campaigns}
+    crystals = [phase.start if starts and phase.start is not None else phase.atoms for phase in phases]
+    energies = [phase.energy * (len(atoms) / len(phase.atoms)) for phase, atoms in zip(phases, crystals, strict=True)]
+    info = [{"uuid": p.uuid, "parent_lattice": p.lattice, "energy_scale": scales.get(p.campaign)} for p in phases]
+    return write_structures(path, crystals, energies, info)
+
+
+def write_atat_run(folder: Path, lattice: Lattice, phases: Sequence[Phase]) -> int:
+    """Write a run folder for each phase that is an ordering of the lattice, and return how many there are."""
+    pairs = [(phase, to_atoms(lattice, Ordering.from_key(phase.key))) for phase in phases if phase.key is not None]
+    # ATAT counts the energy for the cell of str.out, so a relaxed cell of another size would mislead it.
+    relaxed = [phase.atoms if len(phase.atoms) == len(ideal) else None for phase, ideal in pairs]
+    energies = [phase.energy * (len(ideal) / len(phase.atoms)) for phase, ideal in pairs]
+    write_atat(folder, lattice, [ideal for _, ideal in pairs], relaxed, energies)
+    return len(pairs)
