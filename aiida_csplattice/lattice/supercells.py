@@ -5,6 +5,7 @@ vectors, with ``0 <= b, d < a`` and ``0 <= e < c``. Primitive cell ``(i, j, k)``
 and a site has the index ``cell * nsites + basis``.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -80,16 +81,24 @@ def _distinct_supercells(rotations: bytes, ncells: int) -> tuple[Hnf, ...]:
     return tuple(sorted(map(tuple, every[keep].tolist())))
 
 
+def stabiliser(lattice: Lattice, hnfs: Sequence[Hnf]) -> np.ndarray:
+    """Return (supercells, operations): whether the operation takes the supercell's lattice to itself."""
+    forms = np.array(hnfs, dtype=np.int64).reshape(-1, 6)
+    rows = np.zeros((len(forms), 1, 3, 3), dtype=np.int64)
+    rows[:, 0, *np.tril_indices(3)] = forms
+    turned = np.zeros((len(forms), len(lattice.symmetry), 3, 4), dtype=np.int64)
+    turned[..., 1:] = rows @ lattice.symmetry.rotations.transpose(0, 2, 1)
+    return ~wrap_sites(tuple(forms.T[:, :, None, None]), 1, turned).any(axis=2)
+
+
 def supercell_permutations(lattice: Lattice, hnf: Hnf) -> np.ndarray:
     """Return each distinct permutation of the supercell's sites by an operation that keeps the supercell.
 
     ``labels[permutation]`` is the same crystal as ``labels``. The identity is first.
     """
     symmetry, sites = lattice.symmetry, supercell_sites(hnf, lattice.nsites)
-    turns = symmetry.rotations.transpose(0, 2, 1)
-    vectors = np.insert(hnf_matrix(hnf) @ turns, 0, 0, axis=2)
-    keeps = ~wrap_sites(hnf, 1, vectors).any(axis=1)
-    cells = sites[:, 1:] @ turns[keeps] + symmetry.shifts[keeps][:, sites[:, 0]]
+    keeps = stabiliser(lattice, [hnf])[0]
+    cells = sites[:, 1:] @ symmetry.rotations[keeps].transpose(0, 2, 1) + symmetry.shifts[keeps][:, sites[:, 0]]
     images = np.concatenate([symmetry.site_map[keeps][:, sites[:, 0], None], cells], axis=2)
     rows = site_indices(hnf, lattice.nsites, images).reshape(-1, len(sites))
     rows = rows[np.lexsort(rows.T[::-1])]

@@ -39,8 +39,18 @@ class Pool:
         if self.hull is None or not len(counts):
             return np.full(len(counts), np.inf)
         atoms = counts.sum(axis=1)
-        distinct, group = lowest_of_each(counts, np.zeros(len(counts)))
-        return np.nan_to_num(self.hull.energy_at(counts[distinct] / atoms[distinct, None])[group] * atoms, nan=np.inf)
+        return np.nan_to_num(self.hull.energy_at(counts / atoms[:, None]) * atoms, nan=np.inf)
+
+    def may_want(self, counts: np.ndarray, energies: np.ndarray) -> np.ndarray:
+        """Return which cells are low enough to be worth adding: a quick test that needs no canonical forms."""
+        if not len(counts):
+            return np.zeros(0, dtype=bool)
+        atoms = counts.sum(axis=1)
+        leaders, group = lowest_of_each(counts, energies)
+        hull = self.hull_energies(counts[leaders])
+        wanted = energies <= np.minimum(hull, energies[leaders])[group] + self.cut * atoms
+        wanted[leaders] = energies[leaders] <= hull + self.reach * atoms[leaders]
+        return wanted
 
     def narrow(self, cut: float) -> None:
         """Record that orderings more than `cut` above the hull have been dropped."""
@@ -52,7 +62,7 @@ class Pool:
         seen, fresh = set(self.orderings), {}
         counts = element_counts(self.lattice, orderings)
         rows = np.flatnonzero(self.composition.contains(counts))
-        rows = rows[energies[rows] <= self.hull_energies(counts[rows]) + self.window * counts[rows].sum(axis=1)]
+        rows = rows[self.may_want(counts[rows], energies[rows])]
         for row, ordering in zip(rows, canonical_many(self.lattice, [orderings[row] for row in rows]), strict=True):
             if ordering not in seen:
                 fresh.setdefault(ordering, energies[row] * len(ordering.labels) / len(orderings[row].labels))

@@ -8,11 +8,9 @@ from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.search import chains
-from aiida_csplattice.search.run import search
-from aiida_csplattice.search.settings import SearchSettings
 from aiida_csplattice.search.sweep import run
 from support.lattices import LATTICES
-from support.searching import every_ordering, heights_above_hull, ising, random_expansion, random_train
+from support.searching import every_ordering, heights_above_hull, ising, mixed, random_expansion, random_train, searched
 
 CASES = {
     **LATTICES,
@@ -23,7 +21,7 @@ SIZES = {"bcc": 8, "fcc": 12, "hcp": 12, "carbide": 6, "oxide": 8, "six": 4}
 
 
 def swept(potential, max_atoms, **settings):
-    return search(potential, SearchSettings(method="sweep", max_atoms=max_atoms, **{"threads": 1, **settings}))
+    return searched(potential, "sweep", max_atoms, **settings)
 
 
 def assert_equals_brute_force(potential, max_atoms, window_meV, composition=None):
@@ -73,6 +71,10 @@ def test_composition_windows_equal_brute_force(name, composition):
 def test_a_window_that_holds_everything_lists_each_ordering_once(name):
     found = swept(random_expansion(CASES[name], 5), SIZES[name], window_meV=1e5, max_candidates=100_000)
     assert sorted(found.orderings) == sorted(every_ordering(CASES[name], SIZES[name]))
+
+
+def test_clusters_and_a_train_together_equal_brute_force():
+    assert_equals_brute_force(mixed(CASES["binary"], 1), 10, 10.0)
 
 
 def test_window_zero_gives_only_vertices_of_a_degenerate_hull():

@@ -1,11 +1,12 @@
 """Random and hand-built potentials for the search, and plain brute force to compare it with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy.optimize import linprog
 
+from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import Lattice
@@ -14,6 +15,8 @@ from aiida_csplattice.lattice.supercells import site_indices
 from aiida_csplattice.potentials.expansion import ClusterExpansion
 from aiida_csplattice.potentials.space import ClusterSpace
 from aiida_csplattice.potentials.terms import Cluster, Terms, Train
+from aiida_csplattice.search.run import search
+from aiida_csplattice.search.settings import SearchSettings
 
 
 def term_energy(terms, label_at):
@@ -85,6 +88,28 @@ def ising(lattice, couplings):
         clusters += [Cluster(np.array([sites[0], site]), table) for site in sites[done:]]
         done = len(sites)
     return PlainPotential(lattice, Terms(-4.0, np.array([[0.3, -0.3]]), tuple(clusters)))
+
+
+def mixed(lattice, seed):
+    """Clusters and a train at once, as in a posterior draw of a low-rank potential."""
+    terms = replace(random_expansion(lattice, seed, (3, 2, 2)).terms(), trains=random_train(lattice, seed).given.trains)
+    return PlainPotential(lattice, terms)
+
+
+def searched(potential, method, max_atoms, *, known=(), **settings):
+    """Search on one thread, unless told otherwise."""
+    return search(
+        potential, SearchSettings(method=method, max_atoms=max_atoms, **{"threads": 1, **settings}), known=known
+    )
+
+
+def misses(lattice, found, exact):
+    """How far the hull of `found` lies above each ordering of `exact`, in eV/atom."""
+    hull, counts = (
+        Hull.from_cells(element_counts(lattice, found.orderings), found.energies),
+        element_counts(lattice, exact.orderings),
+    )
+    return -hull.above(counts / counts.sum(axis=1, keepdims=True), exact.energies / counts.sum(axis=1))
 
 
 @cache

@@ -4,6 +4,7 @@ The prices were measured on one core of an AMD EPYC (Zen 3). They need only be r
 """
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from aiida_csplattice.search.problem import Problem
 from aiida_csplattice.search.sweep import walk
 from aiida_csplattice.search.sweep.layout import Shape
 
+SIZE, FOUND = 3e-3, 2e-5  # updating the hull after each size, and each ordering that is handed to it
 _TASK = 3e-4
 _TABLE_ENTRY = 4e-9
 _STATE_ENTRY = 2e-10
@@ -18,6 +20,8 @@ _ROW, _ROW_ENTRY = 4e-8, 1.5e-10
 _LOOKUP = 6e-10
 _CHECK, _FACTOR = 1e-7, 2e-9
 _ORDERING = 1e-9  # each distinct ordering of a cluster expansion, when the bound prunes as it usually does
+_LATE_PRUNING = 4.0  # only the outer sites are pruned by composition, so more is walked than is wanted
+_LARGEST_EXPONENT = 600.0  # keeps absurd counts finite
 
 
 def price(shape: Shape, cell: walk.Supercell, tally: np.ndarray) -> float:
@@ -36,15 +40,37 @@ def price(shape: Shape, cell: walk.Supercell, tally: np.ndarray) -> float:
 
 def ordering_count(problem: Problem, ncells: int) -> float:
     """Estimate the number of distinct orderings of `ncells` cells: all labellings, over the size of the group."""
-    lattice = problem.lattice
-    divisors = [n for n in range(1, ncells + 1) if ncells % n == 0]
-    supercells = sum(a * a * c for a in divisors for c in divisors if ncells % (a * c) == 0)
-    labellings = ncells * sum(math.log(len(site)) for site in lattice.allowed)
-    return math.exp(min(labellings, 600.0)) * supercells / (len(lattice.symmetry) * ncells)
+    labellings = ncells * sum(math.log(len(site)) for site in problem.lattice.allowed)
+    return math.exp(min(labellings, _LARGEST_EXPONENT)) * _supercell_count(problem, ncells) / ncells
 
 
 def estimate(problem: Problem, ncells: int) -> float:
     """Estimate the effort of sweeping all supercells of `ncells` cells, before anything has been measured."""
+    if not problem.may_fit(ncells):
+        return 0.0
     chains = problem.tables.chains
     lookups = ncells * len(chains.bases) * chains.ranks.max(initial=0)
-    return float(ordering_count(problem, ncells) * (_ORDERING + 2 * _LOOKUP * lookups))
+    orderings = ordering_count(problem, ncells) * min(1.0, _LATE_PRUNING * _wanted_share(problem, ncells))
+    return float(SIZE + 4 * _TASK * _supercell_count(problem, ncells) + orderings * (_ORDERING + 2 * _LOOKUP * lookups))
+
+
+def _supercell_count(problem: Problem, ncells: int) -> float:
+    divisors = [n for n in range(1, ncells + 1) if ncells % n == 0]
+    return sum(a * a * c for a in divisors for c in divisors if ncells % (a * c) == 0) / len(problem.lattice.symmetry)
+
+
+def _wanted_share(problem: Problem, ncells: int) -> float:
+    """Return the share of labellings that the narrowest of the limits on atoms and on single elements lets through."""
+    lattice = problem.lattice
+    if not (problem.is_confined or lattice.has_vacancies):
+        return 1.0
+    atoms, lower, upper = problem.count_ranges(ncells)
+    limits = [(set(lattice.elements), atoms[0], atoms[-1])]
+    limits += zip([{name} for name in lattice.elements], lower.min(axis=0), upper.max(axis=0), strict=True)
+    shares = []
+    for names, least, most in limits:
+        chances = [len(names.intersection(site)) / len(site) for site in lattice.allowed] * ncells
+        shares.append(
+            reduce(np.convolve, [np.array([1 - chance, chance]) for chance in chances])[least : most + 1].sum()
+        )
+    return min(shares)

@@ -125,7 +125,9 @@ def _row(radix: np.ndarray, most_labels: int) -> tuple[np.ndarray, np.ndarray, n
 
 def _advance(counts: np.ndarray, additions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct sums of a row of `counts` and one of `additions`, and which of them each pair gives."""
+    least = counts.min(axis=0)
+    counts = counts - least
     extents = counts.max(axis=0) + additions.max(axis=0) + 1
     codes = np.add.outer(np.ravel_multi_index(counts.T, extents), np.ravel_multi_index(additions.T, extents))
     distinct, index = np.unique(codes, return_inverse=True)
-    return np.column_stack(np.unravel_index(distinct, extents)), index.reshape(codes.shape)
+    return np.column_stack(np.unravel_index(distinct, extents)) + least, index.reshape(codes.shape)

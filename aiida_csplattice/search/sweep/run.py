@@ -19,7 +19,9 @@ LONGEST = 86_400.0  # seconds; a sweep that is expected to take longer needs a t
 MOST_ACTIVE_SITES = 62  # sets of sites are the bits of one integer
 _TASK_EFFORT = 0.5  # supercells that are expected to take longer are split
 _MOST_PARTS = 4096
-_THREADS_FROM = 0.005  # estimated seconds of one size
+_THREADS_FROM = 0.05  # estimated seconds of one size
+_PRIOR = 0.05  # seconds of work that are taken to have gone as estimated, so that noise in small sizes does not count
+_WHOLE = 0.9
 _UNITS = [("years", 3.156e7), ("days", 86_400.0)]
 
 
@@ -41,23 +43,27 @@ def check_feasible(problem: Problem, threads: int) -> None:
     )
 
 
-def sweep(problem: Problem, budget: Budget, *, whole_sizes: bool = False) -> int:
+def sweep(problem: Problem, budget: Budget, *, share: float | None = None) -> int:
     """Sweep until the budget is spent, and return the number of cells up to which every ordering was covered.
 
-    With `whole_sizes`, a size is begun only if it is expected to fit in the budget.
+    With a `share`, a size is begun only if it is expected to end within that share of the budget, or else all sizes
+    are expected to end within the whole.
     """
-    pace = wall_pace = 1.0
-    for ncells in range(1, problem.max_cells + 1):
-        expected, before, clock = cost.estimate(problem, ncells), budget.spent, budget.elapsed
-        if ncells * len(problem.lattice.active) > MOST_ACTIVE_SITES:
-            return ncells - 1
-        fits = before + pace * expected <= budget.effort and clock + wall_pace * expected <= budget.seconds
-        if whole_sizes and not fits:
+    estimates = [cost.estimate(problem, ncells) for ncells in range(1, problem.max_cells + 1)]
+    for ncells, expected in enumerate(estimates, start=1):
+        if not expected:
+            continue
+        done = sum(estimates[: ncells - 1])
+        # The share of the budget that each estimated second has taken so far.
+        pace = max((budget.spent + _PRIOR) / budget.effort, (budget.elapsed + _PRIOR) / budget.seconds) / (
+            done + _PRIOR
+        )
+        fits = share is None or pace * (done + expected) <= share or pace * sum(estimates) <= _WHOLE
+        if not fits or ncells * len(problem.lattice.active) > MOST_ACTIVE_SITES:
             return ncells - 1
         problem.report(f"Sweeping cells of {ncells * problem.lattice.nsites} sites")
         if not _sweep_size(problem, ncells, expected, budget):
             return ncells - 1
-        pace, wall_pace = (budget.spent - before) / expected, (budget.elapsed - clock) / expected
     return problem.max_cells
 
 
@@ -93,5 +99,6 @@ def _hand_in(problem: Problem, size: Size, supercells: tuple[Hnf, ...], haul: Ha
     origins = haul.origins.tolist()
     orderings = [Ordering(supercells[origin], row.tobytes()) for origin, row in zip(origins, found.labels, strict=True)]
     energies = found.energies + problem.tables.baseline(layout.counts[found.compositions], layout.ncells)
-    problem.pool.narrow(haul.cut)
     problem.pool.add(orderings, energies, "sweep")
+    problem.pool.narrow(haul.cut)
+    size.budget.charge(cost.SIZE + cost.FOUND * len(orderings))

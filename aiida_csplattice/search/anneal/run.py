@@ -1,0 +1,66 @@
+"""Annealing in rounds. After each, the hull is updated, and with it the planes, the seeds and the choice of cells."""
+
+import numpy as np
+
+from aiida_csplattice.lattice.ordering import Ordering
+from aiida_csplattice.search.anneal.choice import Supercells, list_supercells
+from aiida_csplattice.search.anneal.task import Harvest, Round, energy_scale
+from aiida_csplattice.search.budget import Budget
+from aiida_csplattice.search.fold import active_sites
+from aiida_csplattice.search.problem import Problem
+
+_RUNS_A_TASK = 64
+_PATIENCE = 16  # tasks for each supercell
+_FIRST_ROUND, _LONGEST_ROUND = 16, 256  # tasks; rounds lengthen as the hull settles
+
+
+def anneal(problem: Problem, budget: Budget, runs: float, rng: np.random.Generator, *, smallest: int = 1) -> int:
+    """Anneal supercells from `smallest` cells up, and return the number of runs.
+
+    This ends after `runs` runs, or with the budget. Without a number of runs, it also ends when the hull has long
+    stopped moving.
+    """
+    cells, done, tasks, last_move = list_supercells(problem, smallest, rng), 0, 0, 0
+    if not cells.hnfs:
+        return 0
+    scale = energy_scale(problem, rng)
+    while done < runs and not budget.is_spent:
+        problem.report(f"Annealing: {done:,} runs, {len(problem.pool.vertices)} on the hull")
+        count = int(min(max(tasks // 4, _FIRST_ROUND), _LONGEST_ROUND, np.ceil((runs - done) / _RUNS_A_TASK)))
+        finds = cells.found.sum()
+        done += _do_round(Round.prepare(problem, scale, budget, rng), cells, count, runs - done, rng)
+        tasks += count
+        last_move = tasks if cells.found.sum() > finds else last_move
+        if runs == np.inf and tasks > 2 * last_move + _PATIENCE * len(cells.hnfs):
+            break
+    return done
+
+
+def _do_round(shared: Round, cells: Supercells, count: int, runs: float, rng: np.random.Generator) -> int:
+    chosen, harvests = cells.choose(count, rng), []
+    lengths = [int(min(_RUNS_A_TASK, runs - _RUNS_A_TASK * task)) for task in range(count)]
+    tasks = zip([cells.hnfs[index] for index in chosen], lengths, rng.spawn(count), strict=True)
+    for index, harvest in zip(chosen, shared.budget.map(lambda task: shared.anneal(*task), tasks), strict=False):
+        harvests.append(harvest)
+        cells.record(index, harvest.heights)
+        shared.budget.charge(harvest.effort)
+        if shared.budget.is_spent:
+            break
+    moved = {vertex.hnf for vertex in shared.problem.offer(_low(shared, cells, chosen, harvests), "anneal")}
+    cells.found += [hnf in moved for hnf in cells.hnfs]
+    return sum(harvest.runs for harvest in harvests)
+
+
+def _low(shared: Round, cells: Supercells, chosen: list[int], harvests: list[Harvest]) -> list[Ordering]:
+    """Return the orderings that the pool may want, by their energies in single precision."""
+    pool, lattice = shared.problem.pool, shared.problem.lattice
+    counts = np.concatenate([harvest.counts for harvest in harvests])
+    energies = np.concatenate([harvest.energies for harvest in harvests])
+    wanted = np.split(pool.may_want(counts, energies), np.cumsum([len(harvest.counts) for harvest in harvests]))
+    orderings = []
+    for index, harvest, rows in zip(chosen, harvests, wanted, strict=False):
+        a, _, c, _, _, f = hnf = cells.hnfs[index]
+        labels = np.zeros((np.count_nonzero(rows), a * c * f * lattice.nsites), dtype=np.uint8)
+        labels[:, active_sites(lattice, a * c * f)] = harvest.labels[rows]
+        orderings += [Ordering(hnf, row.tobytes()) for row in labels]
+    return list(dict.fromkeys(orderings))

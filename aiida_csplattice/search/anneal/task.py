@@ -1,0 +1,144 @@
+"""One task of annealing: several runs in one supercell."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from aiida_csplattice.lattice.supercells import Hnf
+from aiida_csplattice.search.anneal.atlas import Landscape, new_atlas
+from aiida_csplattice.search.anneal.fields import State, new_state, refresh
+from aiida_csplattice.search.anneal.kernels import Walker, anneal_runs
+from aiida_csplattice.search.anneal.seeds import Seeds, compact_cell, pack_seeds
+from aiida_csplattice.search.budget import Budget
+from aiida_csplattice.search.problem import Problem
+from aiida_csplattice.search.simd import padded
+from aiida_csplattice.search.streams import new_stream
+
+STEPS_A_SITE = 10
+_HOT, _COLD = 0.2, 0.05  # temperatures, in units of the typical change of energy when one site changes
+_REST = 0.15  # longest rest of a site in steps, for each site of the supercell
+_SEEDED = 0.75  # share of the runs that start from a low ordering rather than at random
+_PENALTY = 10.0  # for leaving the composition window, in the unit of the temperatures
+_PLANE_WORK = 32_768  # facets times elements squared, which is what a new composition costs
+_SAMPLE_SITES, _SAMPLES = 27, 8
+_LEAST_SCALE = 1e-5  # eV, for potentials without interactions
+_CALL = 0.05  # nominal seconds between looks at the clock
+_TASK, _FOLDED, _STEP, _COUPLING, _LOOKUP, _PLANE = 5e-4, 4e-9, 2e-7, 1e-9, 2e-9, 1e-10  # nominal seconds
+
+
+@dataclass(frozen=True, eq=False)
+class Harvest:
+    """The lowest active `labels` for each composition that a task met, with their atom `counts`, their `energies` in
+    single precision, and their `heights` in eV/atom above the planes; and what the task spent."""
+
+    labels: np.ndarray
+    counts: np.ndarray
+    energies: np.ndarray
+    heights: np.ndarray
+    runs: int
+    steps: int
+    effort: float
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """What the tasks between two updates of the hull share. `scale` is the typical change of energy of a move."""
+
+    problem: Problem
+    landscape: Landscape
+    kinds: np.ndarray
+    seeds: Seeds
+    scale: float
+    budget: Budget
+
+    @classmethod
+    def prepare(cls, problem: Problem, scale: float, budget: Budget, rng: np.random.Generator) -> Self:
+        """Take planes and seeds from the hull as it stands."""
+        lattice, tables, pool = problem.lattice, problem.tables, problem.pool
+        count = len(lattice.elements)
+        potentials = problem.planes(_PLANE_WORK // max(count, 4) ** 2, rng)
+        planes = np.zeros((count + 2, padded(len(potentials))))
+        planes[:count] = (tables.element_energies - np.resize(potentials, (planes.shape[1], count))).T
+        present = np.arange(lattice.element_index.shape[1]) < [[len(site)] for site in lattice.allowed]
+        elements = np.where(present, lattice.element_index % (count + 1), -1)[list(lattice.active)]
+        elements, kinds = np.unique(elements, axis=0, return_inverse=True)
+        limits = np.array(pool.composition.lower), np.array(pool.composition.upper)
+        codes = np.append(_noise_and_codes()[1][:count], 0)
+        landscape = Landscape(planes, elements, codes, *limits, problem.settings.max_atoms, _PENALTY * scale)
+        grown = [pool.orderings[row] for row in np.argsort(pool.heights) if pool.methods[row] == "grow"]
+        seeds = [*pool.vertices, *grown[: len(pool.vertices) // 4]] or problem.guide.vertices
+        return cls(problem, landscape, kinds.ravel(), pack_seeds(lattice, seeds), scale, budget)
+
+    def anneal(self, hnf: Hnf, runs: int, rng: np.random.Generator) -> Harvest:
+        """Do `runs` runs, or as many as there is time and room for."""
+        tables, ncells = self.problem.tables, hnf[0] * hnf[2] * hnf[5]
+        state, landscape = new_state(tables, hnf), self._landscape(ncells)
+        atlas, walker = new_atlas(landscape, *state.fields.shape), self._walker(state, hnf, rng)
+        starts = rng.integers(len(self.seeds.starts) / _SEEDED, size=runs)
+        batch, done, steps = max(1, int(_CALL / _step_effort(state) / walker.steps)), 0, 0
+        while done < runs and steps == done * walker.steps and not self.budget.is_late:
+            steps += anneal_runs(state, landscape, atlas, walker, self.seeds, starts[done : done + batch])
+            done = -(-steps // walker.steps)
+        rows = np.flatnonzero(np.isfinite(atlas.lowest[: atlas.used[0]]))
+        counts, lowest = atlas.counts[rows, :-1], atlas.lowest[rows]
+        heights = (lowest - atlas.hull[rows]) / counts.sum(axis=1)
+        effort = _TASK + _FOLDED * len(state.factors.values) + _step_effort(state) * steps
+        effort += _PLANE * atlas.used[0] * len(atlas.depths) * atlas.slopes[0].size
+        return Harvest(
+            atlas.labels[rows], counts, lowest + tables.baseline(counts, ncells), heights, done, steps, effort
+        )
+
+    def _landscape(self, ncells: int) -> Landscape:
+        planes = self.landscape.planes.copy()
+        planes[-1] = ncells * self.problem.tables.cell_energy
+        # Energy per cell and per atom are the same thing without vacancies, so large ones may cancel. Do that first.
+        if not self.problem.lattice.has_vacancies:
+            planes[:-2] += planes[-1] / (ncells * self.problem.lattice.nsites)
+            planes[-1] = 0.0
+        return self.landscape._replace(planes=planes.astype(np.float32))
+
+    def _walker(self, state: State, hnf: Hnf, rng: np.random.Generator) -> Walker:
+        lattice, nsites, ncells = self.problem.lattice, len(state.labels), len(state.moved)
+        fixed = np.delete(lattice.element_index[:, 0], lattice.active) % len(self.landscape.codes)
+        spectators = ncells * np.bincount(fixed, minlength=len(self.landscape.codes))
+        scratch = np.empty_like(spectators), np.empty(nsites, dtype=np.int64), np.empty(state.fields.size, np.float32)
+        return Walker(
+            STEPS_A_SITE * nsites,
+            _HOT * self.scale,
+            _COLD * self.scale,
+            max(1, round(_REST * nsites)),
+            *compact_cell(lattice, hnf),
+            np.tile(self.kinds, ncells),
+            spectators,
+            _noise_and_codes()[0],
+            new_stream(rng),
+            *scratch,
+        )
+
+
+def energy_scale(problem: Problem, rng: np.random.Generator) -> float:
+    """Return how much a move's change of energy varies with the surroundings in a random alloy: a deviation in eV."""
+    homes = len(problem.lattice.active)
+    side = max(1, round((_SAMPLE_SITES / homes) ** (1 / 3)))
+    state, changes = new_state(problem.tables, (side, 0, side, 0, 0, side)), []
+    for _ in range(_SAMPLES):
+        state.labels[:] = rng.integers(state.species)
+        refresh(state)
+        changes.append(np.diff(state.fields).reshape(side**3, homes, -1))
+    moves = np.arange(1, state.fields.shape[1]) < state.species[:homes, None]
+    return max(float(np.sqrt(np.concatenate(changes).var(axis=0)[moves].mean())), _LEAST_SCALE)
+
+
+def _step_effort(state: State) -> float:
+    homes, chains = len(state.labels) // len(state.moved), state.chains
+    lookups = len(state.members) ** 2 / max(len(chains.ranks), 1) / len(state.labels) * chains.ranks.max(initial=0)
+    return float(_STEP + _COUPLING * len(state.couplings.starts) / homes + _LOOKUP * 2 * state.radix * lookups)
+
+
+@cache
+def _noise_and_codes() -> tuple[np.ndarray, np.ndarray]:
+    """Minus Gumbel noise, of which each step reads a random stretch; and a hash code for each element."""
+    rng = np.random.default_rng(0)
+    return -rng.gumbel(size=8192).astype(np.float32), rng.integers(1 << 62, size=16)
