@@ -30,6 +30,7 @@ from aiida_csplattice.selection.history import Observation
 from support.alloys import Table, random_table
 from support.loop import Step, campaign, relaxer, true_depth
 
+SEARCHED = "paper, full search"  # the paper's rule and fit, with the other protocols' search in place of growth
 ROUNDING = 5e-5  # eV/atom; the known answers are in single precision
 
 
@@ -47,7 +48,8 @@ class Case:
 
     def run(self, protocol: str, seed: int) -> Step:
         space = {"max_atoms": self.max_atoms}
-        return campaign(self.lattice, self.relax, protocol=protocol, budget=self.budget, seed=seed, space=space)
+        options = {"protocol": "paper", "search_method": "auto"} if protocol == SEARCHED else {"protocol": protocol}
+        return campaign(self.lattice, self.relax, budget=self.budget, seed=seed, space=space, **options)
 
     def needed(self, last: Step) -> float:
         """The number of relaxations after which the hull is within the target; infinite if it never is."""
@@ -134,7 +136,7 @@ def compare(cases: Callable[[], Iterator[Case]], seeds: dict[str, int]) -> None:
                 protocol,
                 spread([case.needed(end) for end in ends]),
                 spread([len(end.history) for end in ends]),
-                spread([1e3 * depth for depth in depths], 1),
+                spread([1e3 * abs(depth) for depth in depths], 1),
                 f"{verdicts.count('converged')}/{count}",
                 f"{held}/{count}",
                 ", ".join(f"{verdicts.count(v)} {v}" for v in sorted(set(verdicts) - {"converged"})),
@@ -177,8 +179,10 @@ def main() -> None:
     parser.add_argument("--protocol", default="balanced")
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--paper-seeds", type=int, default=5)
+    parser.add_argument("--searched-seeds", type=int, default=0, help=f"seeds of {SEARCHED!r}")
     options = parser.parse_args()
-    seeds = {name: n for name, n in ((options.protocol, options.seeds), ("paper", options.paper_seeds)) if n}
+    wanted = {options.protocol: options.seeds, "paper": options.paper_seeds, SEARCHED: options.searched_seeds}
+    seeds = {protocol: count for protocol, count in wanted.items() if count}
     for group in options.groups:
         if group == "collapse":
             collapse(seeds)

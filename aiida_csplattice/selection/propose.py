@@ -1,6 +1,7 @@
 """The candidates of one round."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from time import perf_counter
 
@@ -10,6 +11,7 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
+from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.search.run import search
@@ -33,10 +35,10 @@ _SEEDS = 300  # known orderings handed to a search, the closest to the hull
 _DRAWS_SHARE = 0.5  # of the effort
 _LAST_LOOK = 3.0  # times a round's effort, spent before a campaign stops on a search that was not exhaustive
 _HOPEFUL_STDS = 1.5  # fewer than any bound takes, so that no stop is missed
-_WINDOW_STDS = 3.0
+_WINDOW_STDS = 3.0  # beyond which a candidate has one chance in a thousand
 _WINDOW_LIMITS = (1.0, 25.0)  # meV/atom
 _ENOUGH = 100  # unrelaxed candidates, short of which random ones are added
-_RANDOM_TRIES = 32
+_RANDOM_TRIES = 32  # compositions
 
 
 def propose(
@@ -60,6 +62,11 @@ def propose(
     return replace(found, seconds=perf_counter() - began)
 
 
+def _effort_factor(lattice: Lattice) -> float:
+    """Return how much more to search than for three species: a third for two, and eight times for six or more."""
+    return (min(max(mixing_species(lattice), 2), 6) / 3) ** 3
+
+
 class _Proposal:
     """Collects the results of several searches, with the method that found each ordering first."""
 
@@ -80,6 +87,8 @@ class _Proposal:
         )
         self.rng = np.random.default_rng(seed)
         self.history, self.spent = history, spent_orderings(history)
+        known, energies = hull_points(history, self.window)
+        self.hull = Hull(known, energies) if len(known) else None
         self.seeds = self._lowest(self._admissible(known_orderings(history)))
         self.methods: dict[Ordering, str] = dict.fromkeys(self.seeds, "known")
 
@@ -113,13 +122,17 @@ class _Proposal:
 
     def _about_to_stop(self, found: Candidates) -> bool:
         """Whether nothing found is likely to lie further below the known hull than the tolerance."""
-        known, energies = hull_points(self.history, self.window)
-        fresh = [ordering for ordering in found.orderings if ordering not in self.spent]
-        if self.settings.tolerance_meV == 0 or len(known) == 0:
+        if self.settings.tolerance_meV == 0:
             return False
-        posterior = self.potential.posterior(fresh)
-        heights = Hull(known, energies).above(atom_fractions(self.lattice, fresh)[0], posterior.mean)
-        return bool(np.all(_HOPEFUL_STDS * posterior.std - heights <= 1e-3 * self.settings.tolerance_meV))
+        depths, stds = self._depths([ordering for ordering in found.orderings if ordering not in self.spent])
+        return bool(np.all(depths + _HOPEFUL_STDS * stds <= self.settings.tolerance_meV))
+
+    def _depths(self, orderings: Sequence[Ordering]) -> tuple[np.ndarray, np.ndarray]:
+        """Return predicted depths below the known hull, NaN beyond its range, and their errors, in meV/atom."""
+        posterior = self.potential.posterior(orderings)
+        if self.hull is None:
+            return np.full(len(orderings), np.nan), 1e3 * posterior.std
+        return -1e3 * self.hull.above(atom_fractions(self.lattice, orderings)[0], posterior.mean), 1e3 * posterior.std
 
     def _top_up(self) -> None:
         """Keep a campaign that has relaxed all the likely orderings going, until the space is really spent."""
@@ -134,12 +147,11 @@ class _Proposal:
     def _search(
         self, potential: Potential, share: float, width: float, keep: int, part: str | None = None
     ) -> Candidates:
-        species = mixing_species(self.lattice)
         changes: dict[str, object] = {"window_meV": width, "max_candidates": keep}
         changes["seed"], changes["composition"] = int(self.rng.integers(2**31)), part or self.base.composition
         if self.base.method == "grow":
             changes["runs"] = max(1, round(share * self.settings.search_runs))
-        changes["effort"] = share * self.settings.search_effort * (max(species, 2) / 3) ** 3
+        changes["effort"] = share * self.settings.search_effort * _effort_factor(self.lattice)
         found = search(potential, self.base.model_copy(update=changes), known=self.seeds)
         for ordering, method in zip(found.orderings, found.methods, strict=True):
             self.methods.setdefault(ordering, method)
@@ -152,16 +164,19 @@ class _Proposal:
         for part in parts if len(parts) > 1 else []:
             limits = zip(self.lattice.elements, part.lower, part.upper, strict=True)
             text = ",".join(f"{element}={least:.12f}:{most:.12f}" for element, least, most in limits)
-            try:
-                CompositionWindow.parse(text, self.lattice).check_reachable(self.lattice, self.base.max_atoms)
-            except InputError:
-                continue
-            self._search(self.potential, 1 / len(parts), width, _FROM_DRAW + len(self.spent), text)
+            with suppress(InputError):  # the window holds no small enough cell of this binary
+                self._search(self.potential, 1 / len(parts), width, _FROM_DRAW + len(self.spent), text)
 
     def _error_window(self) -> float:
-        """Return a window in meV/atom that holds what could well be on the hull, given the potential's errors there."""
-        typical = 1e3 * np.quantile(self.potential.posterior(self.seeds).std, 0.75) if self.seeds else np.inf
-        return float(np.clip(_WINDOW_STDS * typical, *_WINDOW_LIMITS))
+        """Return a window in meV/atom that holds what could well lower the known hull.
+
+        It allows for the potential's errors near the hull, and for starts that failed or became something else:
+        those stay on the potential's hull, and would hide what lies between the two.
+        """
+        typical = np.quantile(self._depths(self.seeds)[1], 0.75) if self.seeds else np.inf
+        unrealised = self._admissible(sorted(self.spent.difference(known_orderings(self.history))))
+        hidden = np.nanmax(self._depths(unrealised)[0], initial=0.0)
+        return float(np.clip(_WINDOW_STDS * typical, *_WINDOW_LIMITS) + hidden)
 
     def _running_short(self) -> bool:
         return sum(ordering not in self.spent for ordering in self.methods) < _ENOUGH

@@ -84,8 +84,8 @@ def test_a_failed_ground_state_is_named():
 @pytest.mark.parametrize("protocol", ["paper", "balanced"])
 def test_binaries_come_before_the_ternary(protocol):
     table = random_table(BCC, 1, ncells=4)
-    options = {"protocol": protocol, "binaries_first": True, "search_runs": 600, "window_meV": 1000}
-    kinds = freedom(BCC, starts(campaign(BCC, table.relax, budget=80, batch=20, space={"max_atoms": 4}, **options)))
+    options = {"protocol": protocol, "binaries_first": True, "search_method": "sweep", "window_meV": 1000}
+    kinds = freedom(BCC, starts(campaign(BCC, table.relax, budget=120, batch=20, space={"max_atoms": 4}, **options)))
     assert kinds[:26].max() == 1
     assert kinds.max() == 2
 
@@ -111,6 +111,16 @@ def test_proposals_reach_what_is_high_in_the_mean_but_uncertain():
 
     without, with_draws = large(0), large(8)
     assert max(with_draws[ordering] for ordering in with_draws.keys() - without.keys()) > 0.005
+
+
+def test_a_failed_ground_state_does_not_hide_the_next_best():
+    truth, space = random_expansion(FCC, 0), {"max_atoms": 12, "composition": "Au5Cu7", "threads": 1}
+    ranked = propose(truth, [], settings_for("paper", search_method="sweep", window_meV=30), **space)
+    heights = ranked.above_hull
+    assert np.any((heights > 0.002) & (heights < heights[-1]))
+    history = [observe(FCC, ranked.orderings[0], None), observe(FCC, ranked.orderings[-1], ranked.energies[-1])]
+    found = propose(truth, history, settings_for(), **space)
+    assert set(ranked.orderings) <= set(found.orderings)
 
 
 def test_proposals_do_not_run_dry_in_a_narrow_window():
