@@ -15,13 +15,13 @@ _SUFFIXES = {
 }
 _VASP_OUTPUT = re.compile(r"vasprun|outcar")
 _OPENINGS = {
+    # A title, a scale, three vectors, and the mode one or two lines after the counts. First, as any title may do.
+    "poscar": r".*\n[ \t]*[-\d.].*\n(.*\n){4,5}[ \t]*(direct|cart|selective|[dck][ \t]*\n)",
     "json": r"\s*[{\[]",
     "vasprun": r"\s*<(\?xml|modeling)",
     "outcar": r"\s*vasp\.\d",
     "xyz": r"\s*\d+[ \t]*\n.*lattice\s*=",
     "cif": r"([ \t]*(#.*)?\n)*[ \t]*data_",
-    # A title, a scale, three vectors, and the mode one or two lines after the counts.
-    "poscar": r".*\n[ \t]*[-\d.].*\n(.*\n){4,5}[ \t]*(direct|cart|selective|[dck][ \t]*\n)",
 }
 
 

@@ -16,7 +16,7 @@ _TAG = re.compile(
     r"\b(GGA|METAGGA|ENCUT|ISPIN|ISMEAR|SIGMA|NELM|NSW|IBRION|ICHARG|PSTRESS|LHFCALC|AEXX|HFSCREEN|IVDW|LUSE_VDW"
     r"|LSORBIT|LNONCOLLINEAR) *= *([^\s;]+)"
 )
-_LIST = re.compile(r"\b(LDAUU|LDAUJ) *=([-\d. ]+)")
+_LIST = re.compile(r"for each species (LDAUU|LDAUJ) *=([-\d. ]+)")
 _ITERATION = re.compile(r"Iteration *(\d+) *\( *(\d+)\)")
 # Fixed-width columns run together when a number is long and negative.
 _DECIMAL = re.compile(r"-?\d*\.\d+")

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from io import StringIO
@@ -75,7 +75,7 @@ def pymatgen_sites(structure: Mapping[str, Any]) -> Sites:
     with parsing("pymatgen structure"):
         shares = []
         for site in structure["sites"]:
-            share: Counter[str] = Counter()
+            share: dict[str, float] = defaultdict(float)
             for species in site["species"]:
                 share[parse_species(species["element"])] += parse_number(str(species.get("occu", 1)))
             share.pop(VACANCY, None)

@@ -109,7 +109,7 @@ POSCAR = "Nb W\n3.0\n1 0 0\n0 1 0\n0 0 1\nNb W\n1 1\nDirect\n0 0 0\n0.5 0.5 0.5\
 @pytest.mark.parametrize(
     "text",
     [
-        POSCAR,
+        "[001] " + POSCAR,
         POSCAR.replace("\nNb W\n", "\n"),
         "AFLOW" + POSCAR[4:].replace("\nNb W\n", "\n").replace("0 0 0\n0.5 0.5 0.5", "0 0 0 Nb\n0.5 0.5 0.5 W"),
         POSCAR.replace("\nNb W\n", "\nNb_pv/1a2b W/3c\n").replace("3.0", "-0.27D2") + "\n0 0 0\n0 0 0\n",

@@ -92,6 +92,14 @@ def test_a_run_cut_off_anywhere_is_left_out(vasp, tmp_path, name):
         assert (len(reading.entries), len(reading.skipped)) == (0, 1)
 
 
+def test_hubbard_u_in_an_outcar(vasp, tmp_path):
+    lines = "   U (eV) for each species LDAUU =   5.3  0.0\n   J (eV) for each species LDAUJ =   1.0  0.0\n"
+    text = text_of(vasp / "Fe3Pt_static_v643/OUTCAR.3static").replace("   ions per type", lines + "   ions per type")
+    (tmp_path / "OUTCAR").write_text(text, encoding="latin-1")
+    settings = read_entries(tmp_path).entries[0].settings
+    assert (settings["functional"], settings["hubbard_eV"]) == ("PBE+U", {"Fe": 4.3, "Pt": 0.0})
+
+
 def test_the_outcar_saves_a_run_whose_vasprun_is_damaged(vasp, tmp_path):
     shutil.copy(vasp / "NbMoTaTiW_truncated/vasprun.xml", tmp_path)
     shutil.copy(vasp / "NbMoTaTiW_relax_v544/OUTCAR.gz", tmp_path)
