@@ -3,6 +3,7 @@
 import fcntl
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -48,17 +49,17 @@ def use_profile(name: str | None, say: Callable[[str], None]) -> None:
 
 
 def daemon_is_up() -> bool:
-    """Whether the profile's daemon answers. After a crash or a reboot its PID file alone proves nothing."""
-    from aiida.engine.daemon.client import DaemonException
+    """Whether the profile's daemon runs. Its PID file outlives a crash, and asking a dead one takes a minute."""
+    import psutil
     from aiida.manage import get_manager
 
     if get_manager().get_profile().process_control_backend is None:
         return False
+    pid = get_manager().get_daemon_client().get_daemon_pid()
     try:
-        get_manager().get_daemon_client().get_status()
-    except DaemonException:
+        return pid is not None and not {"start-circus", "circusd"}.isdisjoint(psutil.Process(pid).cmdline())
+    except psutil.Error:
         return False
-    return True
 
 
 def start_daemon(say: Callable[[str], None]) -> None:
@@ -78,6 +79,12 @@ def start_daemon(say: Callable[[str], None]) -> None:
         manager.get_daemon_client().start_daemon(manager.get_option("daemon.default_workers"), timeout=_DAEMON_TIMEOUT)
     except DaemonException as error:
         raise InputError(f"The AiiDA daemon did not start: {error}") from None
+    # Until the new broker is up, its folder may hold the address of a dead one, where a submission would be lost.
+    deadline = time.monotonic() + _DAEMON_TIMEOUT
+    while not manager.get_broker().check_service_reachable():
+        if time.monotonic() > deadline:
+            raise InputError("The AiiDA daemon started, but its broker does not answer. See `verdi status`.")
+        time.sleep(0.2)
 
 
 @contextmanager

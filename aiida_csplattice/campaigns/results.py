@@ -7,7 +7,7 @@ from aiida import orm
 from ase import Atoms
 
 from aiida_csplattice.campaigns.cautions import cautions
-from aiida_csplattice.data.history import checked_records
+from aiida_csplattice.data.history import checked_records, failures
 from aiida_csplattice.data.records import Record, atoms_from_attributes
 from aiida_csplattice.report import results as plain
 from aiida_csplattice.workflows.campaign import Campaign
@@ -20,16 +20,15 @@ def read_results(campaign: Campaign) -> plain.Results:
     records = checked_records(campaign.dataset)
     crystals = _crystals([uuid for record in records for uuid in (record.structure, record.start) if uuid])
     known = campaign.admitted()["reference_keys"]
-    failures = [
+    failed = [
         plain.Failure(name=r.formula, reason=r.failure or "", uuid=r.start or "", round=r.round, parent=r.parent)
-        for r in records
-        if r.energy is None
+        for r in failures(records)
     ]
     parent = Campaign.find(campaign.latest.inputs.parent_campaign.value) if campaign.is_refinement else None
     return plain.Results(
         elements=tuple(campaign.lattice.base.attributes.get("elements")),
         phases=tuple(_phase(r, crystals, campaign.uuid, r.key in known) for r in records if r.energy is not None),
-        failures=tuple(failures),
+        failures=tuple(failed),
         campaigns=(_campaign(campaign),),
         warnings=tuple(cautions(campaign)),
         parent=None if parent is None else read_results(parent),

@@ -128,9 +128,7 @@ def _unfinished(campaign: Campaign, retry_failed: bool) -> tuple[dict[str, list[
 
 def _calls(campaign: Campaign) -> list[tuple[str, orm.ProcessNode]]:
     """The jobs that the campaign submitted, oldest first, each with the label of its call."""
-    query = orm.QueryBuilder().append(
-        orm.WorkChainNode, filters={"id": {"in": [run.pk for run in campaign.runs]}}, tag="run"
+    query = campaign.called(
+        (orm.CalcJobNode, orm.WorkChainNode), {}, project="*", edge_project="label", edge_tag="call"
     )
-    kinds = (orm.CalcJobNode, orm.WorkChainNode)
-    query.append(kinds, with_incoming="run", edge_project="label", project="*", tag="job", edge_tag="call")
-    return [(row["call"]["label"], row["job"]["*"]) for row in query.order_by({"job": ["ctime", "id"]}).dict()]
+    return [(row["call"]["label"], row["step"]["*"]) for row in query.order_by({"step": ["ctime", "id"]}).dict()]

@@ -7,6 +7,7 @@ from aiida import orm
 from aiida_csplattice.campaigns.cautions import cautions
 from aiida_csplattice.campaigns.profile import daemon_is_up
 from aiida_csplattice.campaigns.steering import awaiting_approval
+from aiida_csplattice.data.history import failures
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.processes import is_with_daemon
@@ -32,7 +33,7 @@ def overview(campaign: Campaign) -> dict[str, Any]:
         "relaxations": totals.get("relaxations"),
         "budget": campaign.settings.budget,
         "failed": totals.get("failures"),
-        "running_jobs": _running_jobs(campaign),
+        "running_jobs": _jobs(campaign, {}),
         "core_hours": totals.get("core_hours"),
         "train_rmse_meV": fit.get("train_rmse_meV"),
         "cv_rmse_meV": fit.get("cv_rmse_meV"),
@@ -50,7 +51,7 @@ def status(campaign: Campaign) -> dict[str, Any]:
         "exhaustive_up_to": searches[-1] if searches else 0,
         **_outlook(campaign),
         "near_stable": [] if campaign.hull is None else campaign.hull.near_stable,
-        "failures": [{"formula": r.formula, "reason": r.failure, "uuid": r.start} for r in relaxed if r.energy is None],
+        "failures": [{"formula": r.formula, "reason": r.failure, "uuid": r.start} for r in failures(relaxed)],
         "left_lattice": [
             {"formula": r.formula, "reason": r.note, "uuid": r.structure}
             for r in relaxed
@@ -82,6 +83,9 @@ def _outlook(campaign: Campaign) -> dict[str, Any]:
 def _message(campaign: Campaign) -> str:
     run, outlook = campaign.latest, "" if campaign.selection is None else campaign.selection["outlook"]["message"]
     if campaign.state == "running":
+        if paused := _jobs(campaign, {"attributes.paused": True}):
+            how = "`verdi process play --all`" if is_with_daemon(run) else "Ctrl-C and `csplattice resume`"
+            outlook = f"{paused} jobs are paused, perhaps as their computer was out of reach; {how} carries them on."
         stalled = is_with_daemon(run) and not daemon_is_up()
         doing = "Paused; `verdi process play` carries it on" if run.paused else run.process_status or "Running"
         return f"{'The daemon is stopped; `verdi daemon start` carries it on' if stalled else doing}. {outlook}".strip()
@@ -95,9 +99,8 @@ def _message(campaign: Campaign) -> str:
     )
 
 
-def _running_jobs(campaign: Campaign) -> int:
-    query = orm.QueryBuilder().append(
-        orm.WorkChainNode, filters={"id": {"in": [r.pk for r in campaign.runs]}}, tag="run"
-    )
-    active = {"attributes.process_state": {"in": _ACTIVE}}
-    return query.append((orm.CalcJobNode, orm.WorkChainNode), with_incoming="run", filters=active).count()
+def _jobs(campaign: Campaign, filters: dict[str, Any]) -> int:
+    """The number of the campaign's jobs that have not ended."""
+    return campaign.called(
+        (orm.CalcJobNode, orm.WorkChainNode), {"attributes.process_state": {"in": _ACTIVE}} | filters
+    ).count()

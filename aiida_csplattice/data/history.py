@@ -36,6 +36,12 @@ def checked_records(dataset: DatasetData) -> list[Record]:
     return [replace(r, unchecked=False, excluded=excluded) if r.unchecked else r for r in records]
 
 
+def failures(records: Sequence[Record]) -> list[Record]:
+    """Return the failed relaxations that no retry has made good."""
+    succeeded = {record.start for record in records if record.energy is not None}
+    return [record for record in records if record.energy is None and record.start not in succeeded]
+
+
 def hull_of(records: Sequence[Record], elements: Sequence[str]) -> tuple[list[Record], Hull]:
     """Return the records that compete, and their hull."""
     competing = [record for record in records if record.competes]

@@ -14,6 +14,7 @@ from aiida.engine.processes.workchains.workchain import WorkChainSpec
 from aiida_csplattice.calculations.hull import BuildHull
 from aiida_csplattice.calculations.record import RecordRelaxations
 from aiida_csplattice.data.dataset import DatasetData
+from aiida_csplattice.data.history import failures
 from aiida_csplattice.data.hull import HullData
 from aiida_csplattice.data.lattice import LatticeData
 from aiida_csplattice.data.records import Record, link_label
@@ -194,9 +195,8 @@ class PoolWorkChain(RepeatableWorkChain):
     def inspect_relaxations(self) -> ExitCode | None:
         """Stop if the hull has no zero, or if a whole round failed, before more of the budget burns."""
         records = self.ctx.dataset.get_records()
-        succeeded = {record.start_key for record in records if record.energy is not None}
-        for record in records:
-            if record.source == "end_member" and record.start_key not in succeeded:
+        for record in failures(records):
+            if record.source == "end_member":
                 return self.exit_codes.ERROR_END_MEMBER_FAILED.format(formula=record.formula, cause=record.failure)
         batch = self._batch_records()
         enough = len(batch) >= _FAILURES_TO_STOP or all(r.energy is None for r in records[-_FAILURES_TO_STOP:])

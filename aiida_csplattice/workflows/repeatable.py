@@ -48,8 +48,8 @@ class RepeatableWorkChain(WorkChain):
             process, inputs = build()
             metadata = {**inputs.get("metadata", {}), "call_link_label": label}
             node = self.submit(process, **{**inputs, "metadata": metadata})
-            node.base.extras.set(SUBMITTED, dict(note))
             claim(node, self.runner)
+            node.base.extras.set(SUBMITTED, dict(note))
         return node
 
     def wait_until(self, ready: Callable[[], Any], status: str) -> None:
