@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from ase.data import chemical_symbols
-from pydantic import AfterValidator, Field, JsonValue, PositiveFloat, PositiveInt, model_validator
+from pydantic import AfterValidator, Field, JsonValue, model_validator
 
 from aiida_csplattice.errors import did_you_mean
 from aiida_csplattice.model import Model
@@ -45,7 +45,7 @@ Moments = dict[Element, float]
 class SizeRule(Model):
     """Scheduler options for cells of at least `from_atoms` atoms."""
 
-    from_atoms: PositiveInt
+    from_atoms: int = Field(gt=0)
     options: dict[str, JsonValue]
 
 
@@ -70,13 +70,13 @@ class RelaxerSettings(Model):
     factory: str | None = None
     arguments: dict[str, JsonValue] = Field(default_factory=dict)
     python_path: tuple[str, ...] = ()
-    fmax: PositiveFloat | None = None
-    max_steps: PositiveInt | None = None
-    timeout: PositiveFloat | None = None
-    threads: PositiveInt | None = None
-    batch_size: PositiveInt | None = None
+    fmax: float | None = Field(default=None, gt=0)
+    max_steps: int | None = Field(default=None, gt=0)
+    timeout: float | None = Field(default=None, gt=0)
+    threads: int | None = Field(default=None, gt=0)
+    batch_size: int | None = Field(default=None, gt=0)
 
-    kspacing: PositiveFloat | None = None
+    kspacing: float | None = Field(default=None, gt=0)
     overrides: dict[str, JsonValue] = Field(default_factory=dict)
     potential_family: str | None = None
     potential_mapping: dict[Element, str] = Field(default_factory=dict)

@@ -4,18 +4,17 @@ import os
 import shutil
 from pathlib import Path
 
-import pytest
 from aiida import orm
 
 from aiida_csplattice.calculations.local_code import local_computer
+from support.services import missing
 
 
 def real_espresso():
     """Settings for the espresso relaxer with pw.x from PATH and the folder that CSPLATTICE_SSSP names."""
     program, folder = shutil.which("pw.x"), os.environ.get("CSPLATTICE_SSSP")
     if not (program and folder and Path(folder).is_dir()):
-        give_up = pytest.fail if os.environ.get("CSPLATTICE_REQUIRE_SERVICES") == "1" else pytest.skip
-        give_up("needs pw.x on PATH, and a folder of SSSP pseudopotentials named by CSPLATTICE_SSSP")
+        missing("needs pw.x on PATH, and a folder of SSSP pseudopotentials named by CSPLATTICE_SSSP")
     return {"name": "espresso", "code": pw_code(program).uuid, "pseudo_family": folder}
 
 

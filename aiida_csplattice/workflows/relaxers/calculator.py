@@ -27,7 +27,7 @@ _EMT_METALS = ("Ag", "Al", "Au", "Cu", "Ni", "Pd", "Pt")
 _BATCH_SIZE = 32
 _BYTES_PER_JOB = 1.5e9
 # A perturbed start beside a saddle point feels little force; at the usual limit it would count as relaxed there.
-_TIGHTER_WITHOUT_SYMMETRY = 0.2
+_FMAX_WITHOUT_SYMMETRY = 0.002
 
 
 class CalculatorRelaxer(BatchRelaxer):
@@ -49,7 +49,7 @@ class CalculatorRelaxer(BatchRelaxer):
         settings = request.settings
         limits = preset("ase", request.protocol)
         if not settings.symmetry:
-            limits["fmax"] *= _TIGHTER_WITHOUT_SYMMETRY
+            limits["fmax"] = min(limits["fmax"], _FMAX_WITHOUT_SYMMETRY)
         limits |= {key: value for key in limits if (value := getattr(settings, key)) is not None}
         calculator = _calculator(settings)
         model, description = _describe(calculator)

@@ -1,12 +1,16 @@
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
 from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import ProcessState
+from ase import Atoms
+from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
@@ -16,6 +20,7 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.settings.relaxer import RelaxerSettings
 from aiida_csplattice.workflows.relaxers import registry
 from support.relaxing import cube, data_ancestors, fcc, make_relaxer, relax, run_job, store_starts
+from support.services import missing
 
 ELEMENTS = ("Ag", "Au", "Cu")
 pytestmark = pytest.mark.usefixtures("aiida_profile")
@@ -143,6 +148,21 @@ def test_an_interrupted_start_is_tried_again_but_not_for_ever(tmp_path):
 def test_what_cannot_work_is_refused(spec, elements, message):
     with pytest.raises(InputError, match=message):
         registry.check(RelaxerSettings.parse(spec), elements, "balanced")
+
+
+def test_sevennet_finds_b2_mota_stable_and_leaves_a_saddle_point():
+    if find_spec("sevenn") is None:
+        missing("SevenNet is not installed")
+    b2 = bulk("MoTa", "cesiumchloride", a=3.2)
+    d03 = Atoms("NbTi3", [(1.63 * i,) * 3 for i in range(4)], cell=bulk("Ti", "fcc", a=6.52).cell, pbc=True)
+    shaken = d03.copy()
+    shaken.rattle(0.03, seed=0)
+    shaken.set_cell(d03.cell @ (np.eye(3) + np.random.default_rng(0).uniform(-0.02, 0.02, (3, 3))), scale_atoms=True)
+    relaxer = make_relaxer({"name": "sevennet", "symmetry": False}, ("Mo", "Nb", "Ta", "Ti"))
+    outcomes = relax(relaxer, mo=bulk("Mo"), ta=bulk("Ta"), b2=b2, d03=d03, shaken=shaken)
+    meV = {label: 1000 * o.result["energy_eV"] / len(o.structure.sites) for label, o in outcomes.items()}
+    assert meV["b2"] - (meV["mo"] + meV["ta"]) / 2 == pytest.approx(-219, abs=1)
+    assert meV["d03"] - meV["shaken"] == pytest.approx(5, abs=2)
 
 
 def test_missing_sevennet_names_the_extra(monkeypatch):
