@@ -153,6 +153,15 @@ def first_shell_orbits(lattice: Lattice) -> tuple[Orbit, ...]:
     return _orbits_among(lattice, clusters)
 
 
+@lru_cache(maxsize=16)
+def chain_orbits(lattice: Lattice) -> tuple[Orbit, ...]:
+    """Return the orbits of the triplets made of a site and two of its first shell."""
+    around = [neighbourhood(lattice, basis) for basis in lattice.active]
+    return _orbits_among(
+        lattice, (np.array([sites[0], *ends]) for sites in around for ends in combinations(sites[1:], 2))
+    )
+
+
 def _cliques(lattice: Lattice, basis: int, order: int, cutoff: float) -> Iterator[np.ndarray]:
     """Yield the clusters whose least site is `basis` in the home cell: one of each translation class."""
     sites = sites_within(lattice, basis, cutoff)

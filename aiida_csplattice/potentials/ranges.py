@@ -9,7 +9,7 @@ import numpy as np
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import cartesian, shell_radii, sites_within
 from aiida_csplattice.potentials.evidence import Solution
-from aiida_csplattice.potentials.orbits import TooManyClusters
+from aiida_csplattice.potentials.orbits import CUTOFF_SLACK, TooManyClusters, chain_orbits
 from aiida_csplattice.potentials.space import ClusterSpace
 
 # A reach says, for pairs, triplets and so on, how many neighbours of a site the cutoff takes in at least. Counting
@@ -18,7 +18,7 @@ Reach = tuple[int, ...]
 
 _RUNGS = ((1, 18, 54, 130), (0, 12, 18, 26, 50))  # of pairs and of triplets
 _COMPACT = ((12,), (18,))  # of quadruplets
-_FURTHER = ((18, 18), (50, 18))  # of quadruplets and quintuplets
+_WIDEST = (58, 50, 18)  # of triplets, quadruplets and quintuplets; tried only once quadruplets have paid
 # The first that is not too large for the lattice holds until data speak against it.
 _USUAL = ((130, 26), (54, 26), (130, 18), (54, 18), (54, 12), (18, 12), (54, 0), (18, 0), (1, 0))
 _EXACT = ((130, 50, 18), (130, 50), (130, 26, 12), *_USUAL[:2], (130, 12), *_USUAL[3:], (130, 0))
@@ -36,10 +36,15 @@ Solver = Callable[[ClusterSpace, Solution], Solution]
 
 @dataclass(frozen=True, eq=False)
 class Range:
-    """A `reach`, and the `space` of clusters that it gives on a lattice."""
+    """A `reach`, and the `space` of clusters that it gives on a lattice.
+
+    With `chains`, it also has each triplet of a site and two nearest neighbours. The straight one is too long for most
+    cutoffs, and often strong.
+    """
 
     reach: Reach
     space: ClusterSpace
+    chains: bool = False
 
 
 @lru_cache(maxsize=16)
@@ -54,15 +59,18 @@ def _distances(lattice: Lattice) -> np.ndarray:
 
 
 @lru_cache(maxsize=128)
-def _range(lattice: Lattice, reach: Reach) -> Range | None:
+def _range(lattice: Lattice, reach: Reach, chains: bool = False) -> Range | None:
     """Return the range, or None if it is too large to be chosen unasked."""
     cutoffs = _distances(lattice).take(np.multiply(reach, len(lattice.active)), mode="clip")
     try:
         space = ClusterSpace.from_cutoffs(lattice, cutoffs.tolist())
+        if chains and len(reach) > 1:
+            longer = tuple(orbit for orbit in chain_orbits(lattice) if orbit.diameter > cutoffs[1] + CUTOFF_SLACK)
+            space = ClusterSpace(lattice, tuple(sorted(space.orbits + longer, key=lambda orbit: orbit.order)))
     except TooManyClusters:
         return None
     clusters = sum(len(orbit.clusters) for orbit in space.orbits) / len(lattice.active)
-    return Range(reach, space) if space.size <= _MAX_SIZE and clusters <= _MAX_CLUSTERS else None
+    return Range(reach, space, chains) if space.size <= _MAX_SIZE and clusters <= _MAX_CLUSTERS else None
 
 
 def usual_range(lattice: Lattice, largest: int) -> Range:
@@ -92,6 +100,7 @@ def choose_range(start: Range, solution: Solution, solve: Solver, largest: int) 
     walk = _Walk(start, solution, solve, largest)
     if len(start.reach) > 2:
         walk.take_best([start.reach[:2]], 0.0)
+    walk.take_best([walk.range.reach], _CLEAR_GAIN / 2, chains=True)
     for order in (1, 0) if len(start.reach) > 1 else (0,):
         rungs, here = _RUNGS[order], _RUNGS[order].index(walk.range.reach[order])
         for ladder in (rungs[:here][::-1], rungs[here + 1 :]):
@@ -103,7 +112,7 @@ def choose_range(start: Range, solution: Solution, solve: Solver, largest: int) 
     price = 0.0 if binary else _PRICE + _PRICE_PER_STRUCTURE * len(solution.noise)
     small = walk.range.reach[:2]
     if len(small) == 2 and walk.take_best([small + more for more in _COMPACT], _CLEAR_GAIN + price):
-        walk.take_best([small + more for more in _FURTHER], price)
+        walk.take_best([small[:1] + _WIDEST], price)
     return walk.range.space, walk.solution
 
 
@@ -114,11 +123,11 @@ class _Walk:
     solve: Solver
     largest: int
 
-    def take_best(self, reaches: list[Reach], margin: float) -> bool:
+    def take_best(self, reaches: list[Reach], margin: float, *, chains: bool = False) -> bool:
         """Move to the best of `reaches` if it gains `margin`. Return False where a walk should stop."""
-        lattice, cutoffs = self.range.space.lattice, self.range.space.cutoffs
-        ranges = [found for reach in reaches if (found := _range(lattice, reach[: self.largest - 1]))]
-        distinct = {found.space.cutoffs: found for found in ranges if found.space.cutoffs != cutoffs}
+        here, chains = self.range.space, chains or self.range.chains
+        ranges = [found for reach in reaches if (found := _range(here.lattice, reach[: self.largest - 1], chains))]
+        distinct = {found.space.size: found for found in ranges if found.space.size != here.size}
         if not distinct:
             return bool(ranges)
         trials = [(found, self.solve(found.space, self.solution)) for found in distinct.values()]
