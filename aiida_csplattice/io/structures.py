@@ -20,6 +20,8 @@ from aiida_csplattice.io.text import parse_number, parse_species
 from aiida_csplattice.lattice.mapping import MAX_ATOMS
 from aiida_csplattice.lattice.parent import VACANCY
 
+_SHORTEST_POSCAR = 8  # lines: title, scale, three vectors, counts, mode and one atom
+
 
 @contextmanager
 def parsing(kind: str) -> Iterator[None]:
@@ -56,6 +58,8 @@ def parse_poscar(text: str) -> Atoms:
     """Return the structure in a POSCAR or CONTCAR. Without a line of elements, they come from the atoms' labels."""
     lines = [re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", line) for line in text.rstrip().split("\n")]
     lines = lines[:1] + [line for line in lines[1:] if line.strip()]
+    if len(lines) < _SHORTEST_POSCAR:
+        raise InputError(f"it has {len(lines)} lines, too few for a POSCAR")
     with parsing("POSCAR"):
         if lines[5].split()[0].isdigit():
             lines.insert(5, " ".join(_unlisted_elements(lines)))
