@@ -98,7 +98,7 @@ class Potential(ABC):
             mean[rows], derivatives = self.linearise(orderings[rows])
             if known:
                 factor[rows] = derivatives @ known.factor
-        noise = known.noise(self.lattice, orderings, mean) if known else np.zeros(count)
+        noise = known.noise.stds(self.lattice, orderings, mean) if known else np.zeros(count)
         per_atom = np.array([ordering.ncells for ordering in orderings]) / self.atom_counts(orderings)
         factor *= per_atom[:, None]
         return Posterior(mean * per_atom, factor, noise * per_atom)

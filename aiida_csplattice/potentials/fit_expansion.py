@@ -1,6 +1,6 @@
 """The Bayesian fit of a cluster expansion."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeVar
 
@@ -48,7 +48,7 @@ def fit_bayesian(data: TrainingData, settings: FitSettings) -> Fitted[ClusterExp
     """Fit with a prior, a noise and, unless the settings fix it, a range that are all chosen by the evidence."""
     space = first_space(data.lattice, settings)
     first, kept = set_outliers_aside(solve(data, space), len(data.lattice.active))
-    clean = replace(data.rows(kept), predicted=data.zero + first.regression.features @ first.mean)
+    clean = data.rows(kept).after(first)
     entries = sum((len(species) - 1) ** 2 for species in sublattices(data.lattice))
     axes = principal_axes(space, first) if first.regression.freedom >= _FREEDOM_FOR_AXES * entries else {}
     if settings.cutoffs == "auto":
@@ -56,7 +56,7 @@ def fit_bayesian(data: TrainingData, settings: FitSettings) -> Fitted[ClusterExp
     else:
         solution = solve(clean, space, first, axes=axes, exact=bool(_fits_exactly(clean, space)))
     turn = rotation(space, axes)
-    uncertainty = averaged_uncertainty(solution, clean.hull, turn)
+    uncertainty = averaged_uncertainty(solution, clean, turn)
     errors, stds = np.full((2, len(data)), np.nan)
     errors[kept], stds[kept] = solution.left_out()
     potential = ClusterExpansion(space, with_zero(clean, turn @ solution.mean), uncertainty=uncertainty)

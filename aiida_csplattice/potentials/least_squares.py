@@ -20,10 +20,12 @@ def fit_least_squares(data: TrainingData, settings: FitSettings) -> Fitted[Clust
     parameters, errors = _minimise(data.regression(space.features(data.orderings), space.composition_parameters()))
     parameters = with_zero(data, parameters)
     distinct = data.merged()[0]
-    solution = solve(distinct, space)
-    bayesian = averaged_uncertainty(solution, distinct.hull)
+    first = solve(distinct, space)
+    distinct = distinct.after(first)
+    solution = solve(distinct, space, first)
+    bayesian = averaged_uncertainty(solution, distinct)
     factor = np.column_stack([bayesian.factor, parameters - with_zero(distinct, solution.mean)])
-    uncertainty = Uncertainty.create(factor, bayesian.noise_weights, bayesian.hull)
+    uncertainty = Uncertainty.create(factor, bayesian.noise)
     potential = ClusterExpansion(space, parameters, uncertainty=uncertainty)
     return Fitted(potential, errors, np.full(len(data), np.nan), np.ones(len(data), dtype=bool))
 

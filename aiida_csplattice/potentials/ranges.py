@@ -18,7 +18,7 @@ Reach = tuple[int, ...]
 
 _RUNGS = ((1, 18, 54, 130), (0, 12, 18, 26, 50))  # of pairs and of triplets
 _COMPACT = ((12,), (18,))  # of quadruplets
-_WIDEST = (58, 50, 18)  # of triplets, quadruplets and quintuplets; tried only once quadruplets have paid
+_WIDEST = (58, 50, 18)  # of triplets, quadruplets and quintuplets; for two species, once quadruplets have paid
 # The first that is not too large for the lattice holds until data speak against it.
 _USUAL = ((130, 26), (54, 26), (130, 18), (54, 18), (54, 12), (18, 12), (54, 0), (18, 0), (1, 0))
 _EXACT = ((130, 50, 18), (130, 50), (130, 26, 12), *_USUAL[:2], (130, 12), *_USUAL[3:], (130, 0))
@@ -111,8 +111,8 @@ def choose_range(start: Range, solution: Solution, solve: Solver, largest: int) 
     binary = all(len(site) <= 2 for site in start.space.lattice.allowed)
     price = 0.0 if binary else _PRICE + _PRICE_PER_STRUCTURE * len(solution.noise)
     small = walk.range.reach[:2]
-    if len(small) == 2 and walk.take_best([small + more for more in _COMPACT], _CLEAR_GAIN + price):
-        walk.take_best([small[:1] + _WIDEST], price)
+    if len(small) == 2 and walk.take_best([small + more for more in _COMPACT], _CLEAR_GAIN + price) and binary:
+        walk.take_best([small[:1] + _WIDEST], 0.0)
     return walk.range.space, walk.solution
 
 

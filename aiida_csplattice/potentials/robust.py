@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.potentials.evidence import Regression, Solution, maximise
-from aiida_csplattice.potentials.uncertainty import Uncertainty
+from aiida_csplattice.potentials.training import TrainingData
+from aiida_csplattice.potentials.uncertainty import Noise, Uncertainty
 
 _SUSPECT = 5.0  # times the typical error
 # Real residuals have long tails, and those far out are often ground states. So an outlier must be `_OUTLIER` standard
@@ -64,7 +64,7 @@ def _predict(solution: Solution, other: Regression) -> tuple[np.ndarray, np.ndar
     return other.targets - other.features @ solution.mean, np.sqrt(variances)
 
 
-def averaged_uncertainty(solution: Solution, hull: Hull, transform: np.ndarray | None = None) -> Uncertainty:
+def averaged_uncertainty(solution: Solution, data: TrainingData, transform: np.ndarray | None = None) -> Uncertainty:
     """Return the spread about the solution's mean, averaged over the hyperparameters that the data allow.
 
     With few structures the strength of the interactions is itself a guess, and the likeliest one alone would be too
@@ -78,6 +78,8 @@ def averaged_uncertainty(solution: Solution, hull: Hull, transform: np.ndarray |
         others = [solution.moved(sign * step) for step in steps for sign in (1, -1)]
     deviations = np.array([solution.deviation(other) for other in others])
     covariance = (sum(other.covariance() for other in others) + deviations.T @ deviations) / len(others)
-    variances = np.mean([np.sqrt(other.noise_variances) for other in others], axis=0) ** 2
+    weights = np.mean([np.sqrt(other.noise_variances) for other in others], axis=0) ** 2
     factor = solution.factor(covariance)
-    return Uncertainty.create(factor if transform is None else transform @ factor, variances, hull)
+    return Uncertainty.create(
+        factor if transform is None else transform @ factor, Noise.create(weights, data.hull, data.heights)
+    )

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -14,7 +14,7 @@ from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.canonical import canonical_many
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.evidence import Regression
+from aiida_csplattice.potentials.evidence import Regression, Solution
 from aiida_csplattice.potentials.uncertainty import heights_above, noise_components
 
 
@@ -65,11 +65,15 @@ class TrainingData:
         return float(np.median(self.targets))
 
     @cached_property
-    def _components(self) -> np.ndarray:
+    def heights(self) -> np.ndarray:
+        """The height of each `predicted` energy above the hull, in eV per primitive cell; 0 before there are any."""
         if self.predicted is None:
-            return noise_components(self.lattice, self.orderings, np.zeros(len(self)))
-        heights = heights_above(self.hull, self.lattice, self.orderings, self.predicted)
-        return noise_components(self.lattice, self.orderings, heights)
+            return np.zeros(len(self))
+        return heights_above(self.hull, self.lattice, self.orderings, self.predicted)
+
+    @cached_property
+    def _components(self) -> np.ndarray:
+        return noise_components(self.lattice, self.orderings, self.heights)
 
     @cached_property
     def hull(self) -> Hull:
@@ -79,6 +83,11 @@ class TrainingData:
     def regression(self, features: np.ndarray, flat: np.ndarray) -> Regression:
         """Return the regression of the targets, less `zero`, on `features`."""
         return Regression(features, self.targets - self.zero, self._components, flat)
+
+    def after(self, solution: Solution) -> "TrainingData":
+        """Return the data with the energies that a first `solution` of their regression predicts."""
+        problem = solution.regression
+        return replace(self, predicted=self.targets - problem.targets + problem.features @ solution.mean)
 
     def rows(self, keep: np.ndarray) -> "TrainingData":
         """Return the structures that a boolean mask selects."""

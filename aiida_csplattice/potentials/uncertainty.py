@@ -12,10 +12,15 @@ from scipy.linalg import qr
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.values import checked_numbers
+from aiida_csplattice.potentials.values import checked_number, checked_numbers
 
 # In eV per primitive cell. Far below what DFT resolves, and high enough to keep the fit well conditioned.
 NOISE_FLOOR = 5e-6
+# A campaign relaxes what lies near the hull, and those structures understate the errors of the ones far above it.
+# So height beyond that of most training structures counts several times, up to the steepest growth seen in DFT data.
+_FAMILIAR_SHARE = 0.75
+_UNFAMILIAR = 5.0
+_STEEPEST = 0.16  # noise per height
 
 
 def sublattices(lattice: Lattice) -> list[tuple[str, ...]]:
@@ -52,34 +57,53 @@ def noise_components(lattice: Lattice, orderings: Sequence[Ordering], heights: n
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """The parameters' covariance is ``factor @ factor.T``. `noise_weights` weigh the `noise_components`, whose heights
-    count from `hull`, that of the training data."""
+class Noise:
+    """What a potential cannot express. Its variance is the `noise_components` times `weights`.
 
-    factor: np.ndarray
-    noise_weights: np.ndarray
+    Heights count from `hull`, that of the training data, most of which lie within `familiar` eV per primitive cell.
+    """
+
+    weights: np.ndarray
     hull: Hull
+    familiar: float
 
     @classmethod
-    def create(cls, factor: np.ndarray, noise_weights: np.ndarray, hull: Hull) -> Self:
+    def create(cls, weights: np.ndarray, hull: Hull, heights: np.ndarray) -> Self:
+        """Keep no more of the training data's `hull` and `heights` than is needed."""
+        vertices = Hull(hull.compositions[hull.vertices], hull.energies[hull.vertices])
+        return cls(weights, vertices, float(np.quantile(np.abs(heights), _FAMILIAR_SHARE)))
+
+    def stds(self, lattice: Lattice, orderings: Sequence[Ordering], energies: np.ndarray) -> np.ndarray:
+        """Return the noise of predicted `energies`, both in eV per primitive cell."""
+        heights = np.abs(heights_above(self.hull, lattice, orderings, energies))
+        slope = np.sqrt(self.weights[1])
+        if 0 < slope < _STEEPEST:
+            heights += (min(_UNFAMILIAR, _STEEPEST / slope) - 1) * np.maximum(heights - self.familiar, 0)
+        return np.sqrt(NOISE_FLOOR**2 + noise_components(lattice, orderings, heights) @ self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The covariance of the parameters, ``factor @ factor.T``, and the `noise`."""
+
+    factor: np.ndarray
+    noise: Noise
+
+    @classmethod
+    def create(cls, factor: np.ndarray, noise: Noise) -> Self:
         """Take the stored form at once, so that storing loses nothing: a triangular factor in single precision."""
         triangle = np.zeros((len(factor), len(factor)))
         triangle[:, : factor.shape[1]] = qr(factor.T, mode="r")[0][: len(factor)].T
-        vertices = Hull(hull.compositions[hull.vertices], hull.energies[hull.vertices])
-        return cls(triangle.astype(np.float32).astype(float), noise_weights, vertices)
-
-    def noise(self, lattice: Lattice, orderings: Sequence[Ordering], energies: np.ndarray) -> np.ndarray:
-        """Return the standard deviation of the noise of predicted `energies`, both in eV per primitive cell."""
-        heights = heights_above(self.hull, lattice, orderings, energies)
-        return np.sqrt(NOISE_FLOOR**2 + noise_components(lattice, orderings, heights) @ self.noise_weights)
+        return cls(triangle.astype(np.float32).astype(float), noise)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON values. The factor, which may have millions of entries, is packed as text."""
         packed = self.factor[np.tri(len(self.factor), dtype=bool)].astype("<f4").tobytes()
         return {
-            "noise_weights": self.noise_weights.tolist(),
-            "hull_compositions": self.hull.compositions.tolist(),
-            "hull_energies_eV": self.hull.energies.tolist(),
+            "noise_weights": self.noise.weights.tolist(),
+            "familiar_height_eV": self.noise.familiar,
+            "hull_compositions": self.noise.hull.compositions.tolist(),
+            "hull_energies_eV": self.noise.hull.energies.tolist(),
             "factor_base64": b64encode(packed).decode(),
         }
 
@@ -98,4 +122,4 @@ class Uncertainty:
         compositions = checked_numbers(stored["hull_compositions"], (count, len(lattice.elements)), "hull_compositions")
         if (weights < 0).any() or (compositions < 0).any() or not np.allclose(compositions.sum(axis=1), 1):
             raise ValueError("noise_weights cannot be negative, and hull_compositions must be atom fractions")
-        return cls(factor, weights, Hull(compositions, energies))
+        return cls(factor, Noise(weights, Hull(compositions, energies), checked_number(stored, "familiar_height_eV")))
