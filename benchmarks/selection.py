@@ -1,9 +1,9 @@
 """How many relaxations a campaign needs, and whether its stated bound holds.
 
-    python benchmarks/selection.py dft known emt random collapse
+    python benchmarks/selection.py dft binaries known emt random collapse
 
 Campaigns run in memory through the functions and presets of the hull WorkChain, in rounds of eight. Every relaxation
-counts, end members and failures too. `dft` and `known` need the data folder named by CSPLATTICE_DATA.
+counts, end members and failures too. All but `emt` and `random` need the data folder named by CSPLATTICE_DATA.
 """
 
 import argparse
@@ -30,7 +30,9 @@ from aiida_csplattice.selection.history import Observation
 from support.alloys import Table, random_table
 from support.loop import Step, campaign, relaxer, true_depth
 
-SEARCHED = "paper, full search"  # the paper's rule and fit, with the other protocols' search in place of growth
+# The paper's fit and its order of candidates, with the other protocols' search and a window that never empties.
+KEPT_GOING = {"protocol": "paper", "search_method": "auto", "window_meV": 1000}
+DFT = ("dft/fcc_Ag-Au-Cu_ideal.extxyz", "fcc:4.0")
 ROUNDING = 5e-5  # eV/atom; the known answers are in single precision
 
 
@@ -43,12 +45,12 @@ class Case:
     relax: Callable[[Ordering], Observation]
     truth: Hull
     max_atoms: int
-    budget: int = 300
+    budget: int = 196
     target: float = 2e-3
 
     def run(self, protocol: str, seed: int) -> Step:
         space = {"max_atoms": self.max_atoms}
-        options = {"protocol": "paper", "search_method": "auto"} if protocol == SEARCHED else {"protocol": protocol}
+        options = KEPT_GOING if protocol == "paper, kept going" else {"protocol": protocol}
         return campaign(self.lattice, self.relax, budget=self.budget, seed=seed, space=space, **options)
 
     def needed(self, last: Step) -> float:
@@ -67,9 +69,13 @@ def read_table(name: str, lattice: str) -> Table:
 
 
 def dft_cases() -> Iterator[Case]:
-    """Real DFT, replayed: the ternary, and each binary by itself."""
-    table = read_table("dft/fcc_Ag-Au-Cu_ideal.extxyz", "fcc:4.0")
-    yield table_case("Ag-Au-Cu", table, 6)
+    """Real DFT, replayed."""
+    yield table_case("Ag-Au-Cu", read_table(*DFT), 6)
+
+
+def binary_cases() -> Iterator[Case]:
+    """Each binary of the same data by itself."""
+    table = read_table(*DFT)
     for left_out, element in enumerate(table.lattice.elements):
         elements = [other for other in table.lattice.elements if other != element]
         # Dropping a label keeps the order of the others, so canonical forms stay canonical.
@@ -108,7 +114,7 @@ def emt_cases() -> Iterator[Case]:
 
 def random_cases() -> Iterator[Case]:
     """Hard alloys: interactions to quadruplets that reach further than a small data set can tell, and skewed noise."""
-    for seed, (name, elements, ncells) in enumerate([("bcc", 3, 6), ("fcc", 3, 6), ("fcc", 2, 12), ("bcc", 4, 5)]):
+    for seed, (name, elements, ncells) in enumerate([("bcc", 3, 6), ("fcc", 3, 6), ("fcc", 2, 9), ("bcc", 4, 5)]):
         lattice = named_lattice(name, ["Mo", "Nb", "Ta", "W"][:elements], 3.2 if name == "bcc" else 4.0)
         table = random_table(lattice, seed, ncells=ncells, noise=1e-3, reach=(3.2, 2.05, 1.65))
         yield table_case(f"random {name}, {elements} elements", table, ncells)
@@ -173,15 +179,25 @@ def collapsing(case: Case, element: int, low: float, high: float, start: Orderin
 
 
 def main() -> None:
-    groups = {"dft": dft_cases, "known": known_cases, "emt": emt_cases, "random": random_cases}
+    groups = {
+        "dft": dft_cases,
+        "binaries": binary_cases,
+        "known": known_cases,
+        "emt": emt_cases,
+        "random": random_cases,
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("groups", nargs="+", choices=[*groups, "collapse"])
     parser.add_argument("--protocol", default="balanced")
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--paper-seeds", type=int, default=5)
-    parser.add_argument("--searched-seeds", type=int, default=0, help=f"seeds of {SEARCHED!r}")
+    parser.add_argument("--kept-going-seeds", type=int, default=0)
     options = parser.parse_args()
-    wanted = {options.protocol: options.seeds, "paper": options.paper_seeds, SEARCHED: options.searched_seeds}
+    wanted = {
+        options.protocol: options.seeds,
+        "paper": options.paper_seeds,
+        "paper, kept going": options.kept_going_seeds,
+    }
     seeds = {protocol: count for protocol, count in wanted.items() if count}
     for group in options.groups:
         if group == "collapse":

@@ -10,6 +10,9 @@ import numpy as np
 
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.selection.space import mixing_species
+
+_STRUCTURES_PER_SPECIES = 5  # with fewer, a potential is mostly its prior: one repulsive cell makes all mixing look bad
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,12 @@ def training_set(lattice: Lattice, history: Sequence[Observation]) -> tuple[list
     orderings = list(best)
     per_atom = np.array([energy for _, energy in best.values()], dtype=np.float64)
     return orderings, per_atom * element_counts(lattice, orderings).sum(axis=1)
+
+
+def is_informed(lattice: Lattice, history: Sequence[Observation]) -> bool:
+    """Return whether the fit has enough structures for a campaign to stop on its word."""
+    fitted = sum(seen.ordering is not None and seen.in_fit for seen in history)
+    return fitted >= _STRUCTURES_PER_SPECIES * mixing_species(lattice)
 
 
 def known_orderings(history: Sequence[Observation]) -> list[Ordering]:

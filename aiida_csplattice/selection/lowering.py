@@ -4,13 +4,11 @@ import numpy as np
 
 from aiida_csplattice.selection.gaps import Gaps
 from aiida_csplattice.selection.pool import Pool
-from aiida_csplattice.selection.rule import Round
-from aiida_csplattice.selection.space import mixing_species
+from aiida_csplattice.selection.rule import TOO_FEW, Round
 
 _SHORTLIST = 400  # candidates that are scored jointly
 _DOUBTFUL = 0.25  # a chance of collapse this far above the safest candidate's is a gamble
 _GAMBLE_EVERY = 8  # relaxations
-_STRUCTURES_PER_SPECIES = 5  # error bars from fewer structures than this are the prior's, and prove nothing
 
 
 class LoweringRule:
@@ -24,7 +22,7 @@ class LoweringRule:
         """Return all of `among` while the deepest of them may be further below the hull than the tolerance."""
         # Failed starts that are harmless one by one still add to the bound that the result will state.
         counted = among | (self._round.pool.failed & ~self.failed_ground_states() & ~self._round.given_up)
-        settled = self.tolerance > 0 and self._has_evidence() and self._bound(counted) <= self.tolerance
+        settled = self.tolerance > 0 and self._round.informed and self._bound(counted) <= self.tolerance
         return among & (not settled)
 
     def failed_ground_states(self) -> np.ndarray:
@@ -42,8 +40,8 @@ class LoweringRule:
             return (
                 f"With {confidence} confidence, nothing is more than {1e3 * self.tolerance:g} meV/atom below the hull."
             )
-        if not self._has_evidence():
-            return "There are too few structures yet to trust the potential's error bars."
+        if not self._round.informed:
+            return TOO_FEW
         expected, bound = (1e3 * depth for depth in self._round.remaining_depth(~self._round.given_up))
         return (
             f"The hull is expected to drop {expected:.1f} meV/atom; at most {bound:.1f} with {confidence} confidence."
@@ -86,10 +84,6 @@ class LoweringRule:
 
     def _bound(self, among: np.ndarray) -> float:
         return self._round.remaining_depth(among)[1]
-
-    def _has_evidence(self) -> bool:
-        fitted = sum(seen.ordering is not None and seen.in_fit for seen in self._round.history)
-        return fitted >= _STRUCTURES_PER_SPECIES * mixing_species(self._round.potential.lattice)
 
 
 def _shortlist(pool: Pool, among: np.ndarray, worth: np.ndarray, size: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.search.run import search
 from aiida_csplattice.search.settings import SearchSettings
-from aiida_csplattice.selection.history import Observation, known_orderings, spent_orderings
+from aiida_csplattice.selection.history import Observation, is_informed, known_orderings, spent_orderings
 from aiida_csplattice.selection.pool import hull_points
 from aiida_csplattice.selection.settings import SelectionSettings
 from aiida_csplattice.selection.space import (
@@ -37,6 +37,7 @@ _LAST_LOOK = 3.0  # times a round's effort, spent before a campaign stops on a s
 _HOPEFUL_STDS = 1.5  # fewer than any bound takes, so that no stop is missed
 _WINDOW_STDS = 3.0  # beyond which a candidate has one chance in a thousand
 _WINDOW_LIMITS = (1.0, 25.0)  # meV/atom
+_UNINFORMED_WINDOW = 1000.0  # meV/atom; the paper's rule then has something to take if its own window is empty
 _ENOUGH = 100  # unrelaxed candidates, short of which random ones are added
 _RANDOM_TRIES = 32  # compositions
 
@@ -95,6 +96,8 @@ class _Proposal:
     def in_window(self) -> Candidates:
         """Search the potential alone."""
         width = float(window_widths(self.base.max_atoms, self.settings))
+        if not is_informed(self.lattice, self.history):
+            width = max(width, _UNINFORMED_WINDOW)
         main = self._search(self.potential, 1.0, width, _FROM_MEAN + len(self.spent))
         self._search_binaries(width)
         return self._gathered(main)

@@ -8,10 +8,12 @@ import numpy as np
 
 from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.selection.history import Observation
+from aiida_csplattice.selection.history import Observation, is_informed
 from aiida_csplattice.selection.pool import Pool
 from aiida_csplattice.selection.risk import Risk
 from aiida_csplattice.selection.settings import SelectionSettings
+
+TOO_FEW = "There are too few structures yet to trust the potential."
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,11 @@ class Round:
     def given_up(self) -> np.ndarray:
         """Whether each is at a composition that is no longer worked on, since the lattice does not hold there."""
         return self.risk.lost & self.settings.avoid_collapse
+
+    @property
+    def informed(self) -> bool:
+        """Whether the fit has enough structures for a rule to stop on its word."""
+        return is_informed(self.potential.lattice, self.history)
 
     def remaining_depth(self, among: np.ndarray) -> tuple[float, float]:
         """Return the mean depth of the deepest of some candidates, and its bound at the settings' confidence."""

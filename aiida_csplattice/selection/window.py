@@ -5,7 +5,7 @@ import numpy as np
 from aiida_csplattice.hull.lower import FLAT, Hull
 from aiida_csplattice.selection.history import known_orderings
 from aiida_csplattice.selection.pool import hull_points
-from aiida_csplattice.selection.rule import Round
+from aiida_csplattice.selection.rule import TOO_FEW, Round
 from aiida_csplattice.selection.settings import SelectionSettings
 from aiida_csplattice.selection.space import atom_fractions
 
@@ -24,8 +24,9 @@ class WindowRule:
         self._widths = window_widths(round_.pool.natoms, round_.settings)
 
     def still_open(self, among: np.ndarray) -> np.ndarray:
-        """Return those of `among` that are in the window."""
-        return among & (self._heights <= 1e-3 * self._widths)
+        """Return those of `among` that are in the window; all of them if an empty window would come too early."""
+        inside = among & (self._heights <= 1e-3 * self._widths)
+        return inside if inside.any() or self._round.informed else among
 
     def failed_ground_states(self) -> np.ndarray:
         """Return the failed starts that are on the potential's hull or below the known one."""
@@ -33,16 +34,22 @@ class WindowRule:
 
     def state(self, n_open: int) -> str:
         """Say how many candidates the window holds."""
+        if n_open and not self._round.informed:
+            return TOO_FEW
         return f"Unrelaxed candidates in the window of the potential's hull: {n_open}." if n_open else WINDOW_EMPTY
 
     def choose(self, open_: np.ndarray, count: int) -> list[tuple[int, str]]:
         """Return the lowest. Vertices tie at zero: those furthest below the known hull go first, then small cells."""
-        pool, heights = self._round.pool, 1e3 * self._heights
+        pool = self._round.pool
         order = np.lexsort((pool.natoms, -np.round(pool.depth / FLAT), np.round(self._heights / FLAT)))
-        return [
-            (i, f"Predicted {heights[i]:.1f} meV/atom above the potential's hull; the window is {self._widths[i]:g}.")
-            for i in order[open_[order]][:count].tolist()
-        ]
+        return [(index, self._reason(index)) for index in order[open_[order]][:count].tolist()]
+
+    def _reason(self, index: int) -> str:
+        height, width = 1e3 * self._heights[index], self._widths[index]
+        where = f"Predicted {height:.1f} meV/atom above the potential's hull"
+        if height <= width:
+            return f"{where}, within the window of {width:g}."
+        return f"{where}, the lowest beyond an empty window. {TOO_FEW}"
 
 
 def window_widths(natoms: np.ndarray | int, settings: SelectionSettings) -> np.ndarray:

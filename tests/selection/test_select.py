@@ -153,6 +153,12 @@ def test_the_papers_rule_takes_its_window_lowest_first():
     assert decide(stated, history=[*history, observe(FCC, c, 0.0)], protocol="paper").outlook.verdict == "converged"
 
 
+def test_the_papers_rule_does_not_stop_on_its_first_few_structures():
+    low, high = cells(4, 4)[:2]
+    assert chosen({high: (60, 0), low: (30, 0)}, history=PURE, protocol="paper") == [low]
+    assert chosen({high: (60, 0), low: (3, 0)}, history=PURE, count=2, protocol="paper") == [low]
+
+
 def test_the_papers_window_is_wider_above_twenty_atoms():
     large, too_high, small = (
         EVERY[0]._replace(hnf=(n, 0, 1, 0, 0, 1), labels=bytes([1] * k + [0] * (n - k)))
