@@ -1,9 +1,9 @@
 """The base of every settings model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
 from aiida_csplattice.errors import InputError, did_you_mean
 
@@ -17,13 +17,19 @@ class Model(BaseModel):
     @classmethod
     def _check_keys(cls, values: Any) -> Any:
         if isinstance(values, Mapping):
-            for key, value in values.items():
+            for key in values:
                 if key not in cls.model_fields:
                     raise ValueError(f"Unknown key {key!r}.{did_you_mean(str(key), cls.model_fields)}")
-                # YAML reads `yes` and `on` as true, which would pass for the number 1.
-                if isinstance(value, bool) and cls.model_fields[key].annotation in _NUMBERS:
-                    raise ValueError(f"{key} needs a number, not {str(value).lower()}.")
         return values
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _check_not_truth(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
+        """YAML reads `yes` and `on` as true, which would pass for the number 1."""
+        validated = validate(value)
+        if isinstance(value, bool) and not isinstance(validated, bool):
+            raise ValueError(f"A number is needed, not {str(value).lower()}.")
+        return validated
 
     @classmethod
     def parse(cls, values: Any) -> Self:
@@ -32,9 +38,6 @@ class Model(BaseModel):
             return cls.model_validate(values)
         except ValidationError as error:
             raise InputError("\n".join(_describe(problem) for problem in error.errors())) from None
-
-
-_NUMBERS = (int, float, int | None, float | None)
 
 
 def _describe(problem: Mapping[str, Any]) -> str:

@@ -1,7 +1,9 @@
 """Running a campaign's WorkChain here, or handing it to the daemon."""
 
+import asyncio
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,19 +37,35 @@ class Launch:
         runner = get_manager().create_runner(communicator=None, poll_interval=_POLL_SECONDS)
         process = runner.instantiate_process(self.process, **self.inputs)
         claim(process.node, runner)
-        handlers = {
-            number: signal.signal(number, signal.default_int_handler) for number in (signal.SIGINT, signal.SIGTERM)
-        }
+        pk = process.node.pk
+        started(process.node)
         try:
-            started(process.node)
-            runner.run_until_complete(runner.loop.create_task(process.step_until_terminated()))
+            with _interruptible(runner.loop):
+                runner.run_until_complete(runner.loop.create_task(process.step_until_terminated()))
         except KeyboardInterrupt:
             runner.loop.set_exception_handler(lambda *_: None)  # the tasks that are cut short here have nothing to say
-            close_run(process.node, "Interrupted by the user.")
-        finally:
-            for number, handler in handlers.items():
-                signal.signal(number, handler)
-        return Campaign.of(process.node)
+            get_manager().reset_profile_storage()  # a second signal may have come in the middle of a transaction
+            close_run(orm.load_node(pk), "Interrupted by the user.")
+        return Campaign.of(orm.load_node(pk))
+
+
+@contextmanager
+def _interruptible(loop: asyncio.AbstractEventLoop) -> Iterator[None]:
+    """Raise `KeyboardInterrupt` for SIGINT and SIGTERM: between two tasks for the first, at once for a second."""
+    received = []
+
+    def interrupt(number: int, _: Any) -> None:
+        received.append(number)
+        if len(received) > 1:
+            raise KeyboardInterrupt
+        loop.call_soon_threadsafe(signal.default_int_handler, number, None)
+
+    before = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def close_run(run: orm.WorkChainNode, reason: str) -> None:

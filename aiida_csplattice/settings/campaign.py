@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
+from unicodedata import normalize
 
 from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt, field_validator, model_validator
 
@@ -54,6 +55,12 @@ class CampaignSettings(MethodSettings):
     def _read_elements(cls, value: Any) -> tuple[str, ...]:
         words = value if isinstance(value, list | tuple) else [value]
         return parse_elements([str(word) for word in words]) if words else ()
+
+    @field_validator("label", mode="before")
+    @classmethod
+    def _read_label(cls, value: Any) -> Any:
+        """macOS writes accents as separate marks, which would keep a typed ID from matching."""
+        return normalize("NFC", value) if isinstance(value, str) else value
 
     @field_validator("data", "reference", "build_on", mode="before")
     @classmethod

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
+from unicodedata import normalize
 
 from aiida import orm
 from aiida.common import LinkType, MultipleObjectsError, NotExistent
@@ -45,7 +46,7 @@ class Campaign:
     @classmethod
     def find(cls, identifier: str | int) -> Self:
         """Return the campaign that a PK, a UUID or its beginning, or a label names."""
-        text = str(identifier).strip()
+        text = normalize("NFC", str(identifier).strip())
         for lookup in lookups(text):
             try:
                 node = orm.load_node(**lookup)

@@ -1,6 +1,7 @@
 """A WorkChain whose steps are safe to repeat."""
 
 import asyncio
+import signal
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,7 +9,6 @@ from typing import Any
 from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import Process, WorkChain
-from plumpy import KilledError
 from plumpy.greenback_bridge import sync_await
 
 from aiida_csplattice.workflows.processes import claim, close
@@ -32,11 +32,11 @@ class RepeatableWorkChain(WorkChain):
         node = self._earlier_call(label, lambda earlier: earlier.is_finished_ok)
         if node is not None:
             return node.base.links.get_outgoing(link_type=LinkType.CREATE).nested()
-        try:
-            # Caching would clone outputs that name other nodes by UUID, and it does not see changes to helpers.
-            return function(**inputs, metadata={"call_link_label": label, "disable_cache": True})
-        except KilledError:
-            raise KeyboardInterrupt from None  # AiiDA turns Ctrl-C during a function into this error
+        if not self.runner.is_daemon_runner:
+            # AiiDA is about to have Ctrl-C kill the function alone, which this WorkChain would see as an error.
+            self.loop.call_soon(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
+        # Caching would clone outputs that name other nodes by UUID, and it does not see changes to helpers.
+        return function(**inputs, metadata={"call_link_label": label, "disable_cache": True})
 
     def submit_once(
         self, name: str, build: Callable[[], tuple[type[Process], dict[str, Any]]], note: Mapping[str, Any]
