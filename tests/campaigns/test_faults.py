@@ -1,0 +1,157 @@
+"""Kill the foreground command, a worker and the whole daemon. No finished relaxation may be lost or repeated."""
+
+import json
+import signal
+import sqlite3
+from contextlib import closing, suppress
+
+import psutil
+import pytest
+import yaml
+
+from support.command import Shell, eventually
+from support.steered import started, steered
+
+BUDGET = 12
+
+
+@pytest.fixture
+def shell(tmp_path):
+    settings = {"elements": ["Cu", "Au"], "lattice": "fcc", "protocol": "fast", "max_atoms": 5, "budget": BUDGET}
+    settings |= {"batch": 3, "max_jobs": 1, "relaxer": steered(tmp_path), "selection": {"tolerance_meV": 0}}
+    (tmp_path / "campaign.yaml").write_text(yaml.safe_dump(settings))
+    shell = Shell(tmp_path)
+    yield shell
+    (tmp_path / "hold").unlink(missing_ok=True)
+    kill_all(daemon_processes(shell))
+
+
+def processes(shell):
+    """The label and attributes of each process node, read directly so that a test can act within a step."""
+    for database in shell.folder.glob(".aiida/repository/*/database.sqlite"):
+        with suppress(sqlite3.OperationalError), closing(sqlite3.connect(database, timeout=30)) as connection:
+            rows = connection.execute("select attributes from db_dbnode where node_type like 'process.%' order by id")
+            return [json.loads(attributes) for (attributes,) in rows]
+    return []
+
+
+def count(shell, label, state=None):
+    return sum(p.get("process_label") == label and state in (None, p.get("process_state")) for p in processes(shell))
+
+
+def daemon_processes(shell):
+    """The daemon that this test started, and all that it runs."""
+    for file in shell.folder.glob(".aiida/daemon/circus-*.pid"):
+        with suppress(psutil.Error, ValueError):
+            circus = psutil.Process(int(file.read_text()))
+            return [circus, *circus.children(recursive=True)]
+    return []
+
+
+def job_processes(shell):
+    """The relaxation jobs of this test, which outlive whatever submitted them."""
+    return [
+        p
+        for p in psutil.process_iter(["cwd"])
+        if (p.info["cwd"] or "").startswith(str(shell.folder / ".aiida/scratch"))
+    ]
+
+
+def kill_all(victims):
+    for victim in victims:
+        with suppress(psutil.Error):
+            victim.kill()
+    psutil.wait_procs(victims, timeout=5)
+
+
+def only_campaign(shell):
+    (campaign,) = shell.csplattice("list")["campaigns"]
+    return campaign
+
+
+def ended(shell):
+    runs = [p for p in processes(shell) if p.get("process_label") == "HullWorkChain"]
+    return runs and runs[-1].get("sealed")
+
+
+def assert_whole(shell, repeats=0):
+    """The budget is spent on different starts, each relaxed once, and the graph can be exported."""
+    campaign = only_campaign(shell)
+    assert (campaign["state"], campaign["relaxations"], campaign["failed"]) == ("finished", BUDGET, 0)
+    assert len(set(started(shell.folder))) == BUDGET == len(started(shell.folder)) - repeats
+    assert all(process.get("sealed") for process in processes(shell))
+
+
+def test_the_foreground_command_is_killed_at_different_steps(shell):
+    run = shell.start("csplattice", "run", "campaign.yaml")
+    eventually(lambda: count(shell, "GrowStructure"))
+    run.kill()
+    run.communicate()
+    campaign = only_campaign(shell)
+    assert (campaign["state"], campaign["relaxations"]) == ("killed", 3)
+
+    # Ctrl-C while a job runs: the job goes on, and is adopted.
+    (shell.folder / "hold").write_text("mixed")
+    run = shell.start("csplattice", "resume", campaign["uuid"], "--json")
+    eventually((shell.folder / "holding").exists)
+    assert "still running" in shell.run("csplattice", "resume", campaign["pk"], status=2)[1]
+    run.send_signal(signal.SIGINT)
+    out, err = run.communicate()
+    assert (run.returncode, json.loads(out)["state"]) == (130, "killed") and "Traceback" not in err
+    (shell.folder / "hold").unlink()
+
+    recorded = count(shell, "RecordRelaxations")
+    run = shell.start("csplattice", "resume", campaign["uuid"])
+    eventually(lambda: count(shell, "RecordRelaxations") > recorded)
+    run.kill()
+    run.communicate()
+    shell.csplattice("resume", campaign["uuid"], "--out", "out")
+    assert_whole(shell)
+    assert len(shell.rows("out/hull.csv")) == BUDGET
+
+
+def test_a_reboot_in_the_middle_of_a_batch_keeps_its_finished_part(shell):
+    (shell.folder / "hold").write_text("Cu")
+    run = shell.start("csplattice", "run", "campaign.yaml")
+    eventually((shell.folder / "holding").exists)
+    kill_all([psutil.Process(run.pid), *job_processes(shell)])
+    assert [line.split()[0] for line in started(shell.folder)] == ["Au", "Cu"]
+    (shell.folder / "hold").unlink()
+    shell.csplattice("resume", only_campaign(shell)["uuid"])
+    assert_whole(shell, repeats=1)
+
+
+def test_the_worker_and_then_the_whole_daemon_are_killed(shell):
+    campaign = shell.csplattice("run", "campaign.yaml", "--submit", "--set", "overlap=false")
+    assert campaign["state"] == "running"
+    for step, before in (("ChooseMixedCells", 0), ("SelectCandidates", 0), ("RelaxBatch", 3)):
+        eventually(lambda step=step, before=before: count(shell, step) > before)
+        kill_all([process for process in daemon_processes(shell)[1:] if "worker" in process.cmdline()])
+    eventually(lambda: count(shell, "RelaxBatch", "finished") > 3)
+    kill_all(daemon_processes(shell))
+    assert "daemon is stopped" in shell.csplattice("status", campaign["pk"])["message"]
+    shell.csplattice("resume", campaign["pk"], "--submit")
+    eventually(lambda: ended(shell))
+    assert_whole(shell)
+
+
+def test_a_straggler_approval_and_verdi_under_the_daemon(shell):
+    words = ["--submit", "--approve", "--max-jobs", "3", "--set", "compute.when=never", "--budget", "20"]
+    pk = shell.csplattice("run", "campaign.yaml", *words)["pk"]
+    eventually(lambda: count(shell, "SelectCandidates", "finished"))
+    waiting = [item["formula"] for item in shell.csplattice("status", pk)["awaiting_approval"]]
+    assert len(waiting) == 3 and len(started(shell.folder)) == 3
+    shell.run("verdi", "process", "pause", pk)
+    assert "Paused" in shell.csplattice("status", pk)["message"]
+    shell.run("verdi", "process", "play", pk)
+
+    (shell.folder / "hold").write_text(min(waiting, key=waiting.count))
+    shell.run("verdi", "data", "csplattice", "approve", pk)
+    eventually(lambda: count(shell, "SelectCandidates", "finished") > 1)
+    status = json.loads(shell.run("verdi", "data", "csplattice", "status", pk, "--json")[0])
+    assert (status["round"], status["relaxations"], status["running_jobs"]) == (2, 5, 1)
+    assert "Round 2" in shell.run("verdi", "process", "report", pk)[0]
+
+    shell.run("verdi", "process", "kill", pk)
+    eventually(lambda: all(process.get("sealed") for process in processes(shell)))
+    assert only_campaign(shell)["state"] == "killed"

@@ -1,0 +1,116 @@
+"""`csplattice run` and the commands around it, as a user calls them."""
+
+import json
+import subprocess
+import sys
+
+import ase.io
+import pytest
+from click.testing import CliRunner
+
+from aiida_csplattice.cli.main import COMMANDS, main
+from support.campaigns import node_count
+from support.command import Shell
+from support.postgres import postgres_profile
+
+SMALL = ["--lattice", "FCC", "--relaxer", "emt", "--max-atoms", "4", "--protocol", "fast"]
+COLUMNS = ["formula", "natoms", "x_Au", "x_Cu", "formation_energy_meV", "above_hull_meV", "spacegroup", "uuid"]
+
+
+def test_a_first_run_makes_a_profile_and_writes_every_file(tmp_path):
+    (tmp_path / "my alloys").mkdir()
+    shell = Shell(tmp_path / "my alloys")
+    out, err = shell.run("csplattice", "run", "cu-au", *SMALL, "--budget", "7", "--out", "a b", "--label", "[red]x")
+    assert "embedded profile" in err and "Round 1" in err
+    assert "Stable phases" in out and "L1_0" in out and "budget of 7 is spent" in out
+    rows, folder = shell.rows("a b/hull.csv"), shell.folder / "a b"
+    assert list(rows[0])[: len(COLUMNS)] == COLUMNS and len(rows) == 7
+    relaxed, ideal = (ase.io.read(folder / name, ":") for name in ("relaxed.extxyz", "ideal.extxyz"))
+    assert [atoms.get_chemical_formula() for atoms in relaxed] == [atoms.get_chemical_formula() for atoms in ideal]
+    assert json.loads((folder / "potential.json").read_text())["format_version"] == 1
+    assert "<html" in (folder / "report.html").read_text()
+
+    resumed = json.loads(shell.run("verdi", "data", "csplattice", "resume", "[red]x", "--budget", "9", "--json")[0])
+    assert (resumed["state"], resumed["relaxations"], len(resumed["runs"])) == ("finished", 9, 2)
+    assert "[red]x" in shell.run("csplattice", "list")[0]
+    assert shell.csplattice("status", resumed["runs"][0][:8])["uuid"] == resumed["uuid"]
+
+
+def test_the_loop_runs_and_resumes_on_postgresql(tmp_path):
+    shell = Shell(tmp_path)
+    with postgres_profile(shell):
+        first = shell.csplattice("run", "Cu", "Au", *SMALL, "--budget", "5")
+        resumed = shell.csplattice("resume", first["pk"], "--budget", "8")
+    assert (first["relaxations"], resumed["relaxations"], resumed["stop_reason"]) == (5, 8, "budget")
+    assert "AuCu" in [phase["formula"] for phase in first["stable"]]
+    assert not list(tmp_path.glob(".aiida/repository/*/database.sqlite"))
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("Cu Xx", "Xx"),
+        ("Cu", "at least two elements"),
+        ("Cu Au --lattice fccc", "Did you mean 'fcc'"),
+        ("Cu Au --lattice fcc:-3", "-3"),
+        ("Cu Au --protocol papre", "Did you mean 'paper'"),
+        ("Cu Au --relaxer etm", "Did you mean 'emt'"),
+        ("Cu W", "W"),
+        ("Cu Au --max-atoms 0", "max_atoms"),
+        ("Cu Au --lattice hcp --max-atoms 1", "own cell has 2 atoms"),
+        ("Cu Au --batch 0", "batch"),
+        ("Cu Au --budget 1", "too small"),
+        ("Cu Au --composition Cu>=0.6,Au>=0.6", "add up to 1.2"),
+        ("Cu Au --composition Cu4Au", "Raise max_atoms"),
+        ("Cu Au --data missing.extxyz", "missing.extxyz"),
+        ("Cu Au --reference missing.cif", "missing.cif"),
+        ("Cu Au --from 987654", "No campaign"),
+        ("Cu Au --set budgte=3", "Did you mean 'budget'"),
+        ("Cu Au --set selection.tolerance=1", "Did you mean 'tolerance_meV'"),
+        ("Cu Au --set budget", "KEY=VALUE"),
+        ("Cu Au --set compute.code=nothing@nowhere", "no single code"),
+        ("Cu Au --out /dev/null/out", "Cannot write"),
+        ("Cu Au --profile nobody", "no AiiDA profile called"),
+        ("missing.yaml", "missing.yaml"),
+    ],
+)
+def test_bad_input_exits_2_with_its_cause_before_anything_is_stored(aiida_profile, words, cause):
+    before = node_count()
+    result = CliRunner().invoke(main, ["run", *SMALL, *words.split(), "--json"])
+    assert result.exit_code == 2, result.output
+    assert cause in result.stderr and cause in json.loads(result.stdout)["error"]
+    assert node_count() == before
+
+
+def test_a_typing_error_makes_no_profile(tmp_path):
+    shell = Shell(tmp_path)
+    shell.run("csplattice", "run", "Cu", "Au", *SMALL, "--data", "missing.extxyz", status=2)
+    assert not list(tmp_path.glob(".aiida/repository/*"))
+
+
+def test_options_lie_over_a_campaign_file_whose_files_are_found_beside_it(aiida_profile, tmp_path):
+    (tmp_path / "lat.in").write_text("3.9 3.9 3.9 90 90 90\n0 .5 .5\n.5 0 .5\n.5 .5 0\n0 0 0 Cu,Au\n")
+    text = "lattice: lat.in\nmax-atoms: 6\nbudget: 50\nrelaxer: {name: emt, fmax: 1e-3}\nbinaries_first: true\n"
+    (tmp_path / "campaign.yaml").write_text(text.replace("\n", "\r\n"), encoding="utf-8-sig")
+    before = node_count()
+    words = ["run", str(tmp_path / "campaign.yaml"), "--budget", "9", "--relaxer", "emt", "--dry-run", "--json"]
+    preview = json.loads(CliRunner().invoke(main, words).stdout)
+    settings = preview["settings"]
+    assert (settings["elements"], settings["max_atoms"], settings["budget"]) == (["Au", "Cu"], 6, 9)
+    assert settings["relaxer"]["fmax"] == 0.001 and settings["selection"]["binaries_first"]
+    assert [job["formula"] for job in preview["jobs"]] == ["Au", "Cu"]
+    assert node_count() == before
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_takes_json(name):
+    assert "--json" in CliRunner().invoke(main, [name, "--help"]).output
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys; from aiida_csplattice.cli.main import main; main(['--help'], standalone_mode=False);"
+        "print(sorted({'aiida', 'ase', 'numba', 'numpy', 'pydantic', 'pymatgen', 'scipy'} & set(sys.modules)))"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert result.stdout.splitlines()[-1] == "[]"

@@ -1,0 +1,45 @@
+"""The campaign's settings model."""
+
+import json
+
+import pytest
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.protocols import NAMES
+from aiida_csplattice.settings.campaign import CampaignSettings
+from aiida_csplattice.settings.files import with_assignments, with_relaxer
+
+BASE = {"elements": "nb-w", "lattice": "bcc"}
+
+
+@pytest.mark.parametrize("protocol", NAMES)
+def test_stored_settings_come_back_whole(protocol):
+    settings = CampaignSettings.parse(BASE | {"protocol": protocol, "from": 7, "composition": {"W": [0.2, 0.5]}})
+    assert CampaignSettings.from_stored(json.loads(json.dumps(settings.to_stored()))) == settings
+    assert (settings.elements, settings.build_on, settings.composition) == (("Nb", "W"), ("7",), "W=0.2:0.5")
+    with pytest.raises(InputError, match="Upgrade"):
+        CampaignSettings.from_stored(settings.to_stored() | {"format_version": 2})
+
+
+def test_the_papers_protocol_keeps_what_the_user_does_not_override():
+    settings = CampaignSettings.parse(BASE | {"protocol": "paper", "selection": {"window_meV": 3}})
+    assert (settings.max_atoms, settings.batch_after(1000)) == (16, 20)
+    assert (settings.selection.rule, settings.selection.window_meV) == ("window", 3)
+
+
+def test_the_default_batch_is_eight_until_there_are_hundreds_of_structures():
+    settings = CampaignSettings.parse(BASE)
+    assert [settings.batch_after(count) for count in (0, 299, 2000)] == [8, 8, 100]
+
+
+@pytest.mark.parametrize("bad", [{"budget": True}, {"budget": -1}, {"max_atoms": 2.5}, {"seed": "x"}, {"fit": 3}])
+def test_a_bad_value_is_refused_by_its_key(bad):
+    with pytest.raises(InputError, match=next(iter(bad))):
+        CampaignSettings.parse(BASE | bad)
+
+
+def test_a_relaxer_keeps_its_settings_only_under_its_own_name():
+    values = {"relaxer": {"name": "vasp", "incar": {"ncore": 4}}}
+    assert with_relaxer(values, "vasp", "mine")["relaxer"] == {"name": "vasp", "incar": {"ncore": 4}, "code": "mine"}
+    assert with_relaxer(values, "table:t.extxyz", None)["relaxer"] == {"name": "table", "file": "t.extxyz"}
+    assert with_assignments(values, ["relaxer.incar.ediff=1e-6"])["relaxer"]["incar"] == {"ncore": 4, "ediff": 1e-6}
