@@ -1,3 +1,6 @@
-"""Find the stable ordered phases of an alloy on a lattice, with AiiDA."""
+"""Find the stable ordered phases of an alloy on a lattice, with AiiDA.
+
+The public API is `aiida_csplattice.api` and the entry points. Every other module is private.
+"""
 
 __version__ = "0.1.0"

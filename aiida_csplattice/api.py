@@ -1,0 +1,34 @@
+"""The public Python API. What is listed here keeps working in every later release."""
+
+from aiida_csplattice.campaigns.archive import export_campaigns
+from aiida_csplattice.campaigns.queries import CampaignSummary, find_campaigns, load_hull, load_potential
+from aiida_csplattice.campaigns.why import Story, why
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.icet import from_icet, to_icet
+from aiida_csplattice.io.potential_file import read_potential, write_potential
+from aiida_csplattice.io.training import load_training
+from aiida_csplattice.potentials.base import Potential
+from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.settings import FitSettings
+from aiida_csplattice.report.questions import HullPhase, PhaseHull
+
+__all__ = [
+    "CampaignSummary",
+    "FitSettings",
+    "HullPhase",
+    "InputError",
+    "PhaseHull",
+    "Potential",
+    "Story",
+    "export_campaigns",
+    "find_campaigns",
+    "fit",
+    "from_icet",
+    "load_hull",
+    "load_potential",
+    "load_training",
+    "read_potential",
+    "to_icet",
+    "why",
+    "write_potential",
+]

@@ -1,0 +1,44 @@
+site_name: aiida-csplattice
+theme: {name: readthedocs, highlightjs: false}
+validation: {omitted_files: warn, anchors: warn}
+nav:
+  - index.md
+  - tutorial.md
+  - How to:
+      - how-to/vasp.md
+      - how-to/espresso.md
+      - how-to/long-campaigns.md
+      - how-to/own-data.md
+      - how-to/other-lattices.md
+      - how-to/sound-hull.md
+      - how-to/files.md
+      - how-to/report.md
+      - how-to/queries.md
+      - how-to/sharing.md
+  - Method:
+      - method/loop.md
+      - method/potentials.md
+      - method/search.md
+      - method/selection.md
+      - method/mapping.md
+  - Reference:
+      - reference/commands.md
+      - reference/campaign.md
+      - reference/relaxers.md
+      - reference/inputs.md
+      - reference/outputs.md
+      - reference/potential-file.md
+      - reference/graph.md
+      - reference/api.md
+      - reference/limits.md
+  - Benchmarks:
+      - benchmarks/paper.md
+      - benchmarks/search.md
+      - benchmarks/selection.md
+      - benchmarks/fitting.md
+      - benchmarks/mapping.md
+      - benchmarks/relaxers.md
+      - benchmarks/campaigns.md
+      - benchmarks/report.md
+  - comparison.md
+  - architecture.md
