@@ -113,7 +113,7 @@ def AdmitStructures(
                 starts.append(_ideal(parent, ordering.key, **facts))
             if source == "reference":
                 reference_keys.append(ordering.key)
-        taken.add(ordering.key if ordering else None)
+        taken |= {ordering.key} if ordering else set()
     admitted = orm.Dict({"format_version": 1, "structures": uuids, "reference_keys": reference_keys})
     return {"starts": numbered(starts, progress), "admitted": admitted}
 

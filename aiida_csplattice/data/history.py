@@ -45,7 +45,7 @@ def failures(records: Sequence[Record]) -> list[Record]:
 def hull_of(records: Sequence[Record], elements: Sequence[str]) -> tuple[list[Record], Hull]:
     """Return the records that compete, and their hull."""
     competing = [record for record in records if record.competes]
-    return competing, Hull.from_cells([_counts(r, elements) for r in competing], [r.energy for r in competing])
+    return competing, Hull.from_cells([_counts(r, elements) for r in competing], [r.energy or 0.0 for r in competing])
 
 
 def observations(dataset: DatasetData, elements: Sequence[str]) -> list[Observation]:

@@ -27,7 +27,7 @@ class HullData(orm.Data):
         if hull is None:
             return
         above, formation, vertices = hull.above(), hull.formation(), set(hull.vertices.tolist())
-        close = sorted((above <= NEAR_STABLE).nonzero()[0], key=lambda point: tuple(-hull.compositions[point]))
+        close = sorted((above <= NEAR_STABLE).nonzero()[0].tolist(), key=lambda point: tuple(-hull.compositions[point]))
         phases = {
             point: {
                 "uuid": records[point].structure,
