@@ -64,9 +64,9 @@ def _lines(story: Story) -> dict[str, str | None]:
         "Recomputes": story.parent,
         **({} if story.proposal is None else _proposal_lines(story, story.proposal)),
         "Started as": story.start,
-        "Relaxer": job and job.relaxer,
-        "Job": job and f"{job.process} {job.job}, {job.core_hours:.3g} core-hours",
-        "Ran in": job and ", ".join(job.folders),
+        "Relaxer": job.relaxer if job else None,
+        "Job": f"{job.process} {job.job}, {job.core_hours:.3g} core-hours" if job else None,
+        "Ran in": ", ".join(job.folders) if job else None,
         "Result": _result(story),
         "Note": story.note,
     }

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import combinations
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.lattice.named import NAMES
 from aiida_csplattice.report.results import Campaign, Phase, Results
 from aiida_csplattice.report.text import listing, system
 
@@ -16,6 +18,7 @@ def combine(parts: Sequence[Results]) -> Results:
     """Pool results, each structure once. Raises `InputError` if their energies are on different scales."""
     if len(parts) == 1:
         return parts[0]
+    parts = _lattices_apart(parts)
     campaigns = tuple({campaign.uuid: campaign for part in parts for campaign in part.campaigns}.values())
     for one, other in combinations(campaigns, 2):
         if reasons := mismatches(one.fingerprint, other.fingerprint):
@@ -31,6 +34,23 @@ def combine(parts: Sequence[Results]) -> Results:
         campaigns=campaigns,
         warnings=(*dict.fromkeys(text for part in parts for text in part.warnings), *_unsearched(parts, elements)),
     )
+
+
+def _lattices_apart(parts: Sequence[Results]) -> list[Results]:
+    """Rename lattices from different files of one name, such as lat.in, so that each keeps its own hull."""
+    files: dict[str, dict[str, str]] = {}
+    names = {}
+    for campaign in (campaign for part in parts for campaign in part.campaigns if campaign.lattice not in NAMES):
+        seen = files.setdefault(campaign.lattice, {})
+        name = f"{campaign.lattice} of {campaign.uuid[:8]}" if seen else campaign.lattice
+        names[campaign.uuid] = seen.setdefault(json.dumps(campaign.settings.get("lattice"), sort_keys=True), name)
+    apart = []
+    for part in parts:
+        new = {campaign.lattice: names[campaign.uuid] for campaign in part.campaigns if campaign.uuid in names}
+        phases = tuple(replace(p, lattice=new[p.lattice]) if p.lattice in new else p for p in part.phases)
+        campaigns = tuple(replace(c, lattice=names.get(c.uuid, c.lattice)) for c in part.campaigns)
+        apart.append(replace(part, phases=phases, campaigns=campaigns))
+    return apart
 
 
 def _name(campaign: Campaign) -> str:

@@ -19,6 +19,9 @@ TETRAHEDRON = np.array([[0, 0, 0], [1, 0, 0], [1 / 2, 3**0.5 / 2, 0], [1 / 2, 3*
 LABEL_SIZE = np.array([0.11, 0.045])
 """The room that a formula takes, as a share of a plot's width and height."""
 
+ROOM_IN_3D = 1.7
+"""A tetrahedron is drawn smaller, and in perspective."""
+
 VIEW = np.array([[0.707, -0.207], [0.707, 0.207], [0.0, 0.956]])
 """A tetrahedron as it is first seen: from a little above, turned so that no edge hides another."""
 
@@ -97,20 +100,28 @@ class Diagram:
         span = max(high - low, 0.002)
         return float(low - 0.14 * span), float(high + 0.06 * span)
 
-    def labelled(self) -> list[int]:
-        """Choose the vertices to name: the most stable ones whose labels do not overlap."""
+    def labels(self) -> dict[int, tuple[int, int]]:
+        """Choose the vertices to name: the most stable ones whose labels do not overlap.
+
+        Each has the direction of its label, across and up, which leads away from the hull.
+        """
         ranked = sorted(self.stable, key=lambda i: (i not in self.corners, -self.hull.margins.get(i, 0.0)))
-        places = self.coordinates(ranked)
+        places, room = self.coordinates(ranked), LABEL_SIZE
         if self.dimension == 1:
             heights = np.array([self.hull.of[index].formation for index in ranked])
             places = np.column_stack([places[:, 0] / np.ptp(places), heights / np.ptp(self.energy_range)])
         elif self.dimension == 3:
-            places = places @ VIEW
-        kept: list[int] = []
-        for position, place in enumerate(places):
-            if (np.abs(places[kept] - place) >= LABEL_SIZE).any(axis=1).all():
-                kept.append(position)
-        return [ranked[position] for position in kept]
+            places, room = places @ VIEW, LABEL_SIZE * ROOM_IN_3D
+        lowest = places[places[:, 1].argmin()]
+        directions: dict[int, tuple[int, int]] = {}
+        taken = np.empty((0, 2))
+        for index, place in zip(ranked, places, strict=True):
+            if (np.abs(taken - place) >= room).any(axis=1).all():
+                taken = np.vstack([taken, place])
+                outwards = self.dimension == 1 and index not in self.corners
+                below = self.dimension == 1 or np.isclose(place[1], lowest[1])
+                directions[index] = int(np.sign(place[0] - lowest[0])) if outwards else 0, -1 if below else 1
+        return directions
 
 
 def diagrams(hull: Standings) -> list[Diagram]:

@@ -13,6 +13,7 @@ import numpy as np
 from aiida_csplattice.report.analysis import Analysis
 from aiida_csplattice.report.diagrams import VIEW, Diagram, diagrams, tie_lines
 from aiida_csplattice.report.marks import MARKS, drawn
+from aiida_csplattice.report.notes import dft_remark
 from aiida_csplattice.report.progress import predictions, stages
 from aiida_csplattice.report.standings import Standings
 from aiida_csplattice.report.text import MEV, printable, subscripted
@@ -111,9 +112,8 @@ def _hull_figure(analysis: Analysis, panels: list[Diagram]) -> Figure:
 
 def _caption(analysis: Analysis) -> str:
     """Say where the energies come from, since a figure travels without its report."""
-    relaxers = {
-        c.relaxer + ("" if c.is_dft or "not DFT" in c.relaxer else ", not DFT") for c in analysis.results.campaigns
-    }
+    described = [(campaign.relaxer, dft_remark(campaign)) for campaign in analysis.results.campaigns]
+    relaxers = {relaxer if remark in relaxer else f"{relaxer}, {remark}" for relaxer, remark in described}
     sentences = [analysis.hulls[0].caption, *(f"Energies: {relaxer}." for relaxer in sorted(relaxers))]
     return printable(" ".join(sentences))
 
@@ -169,17 +169,17 @@ def _draw_phases(axes: Axes, analysis: Analysis, diagram: Diagram, place: Callab
             "fillstyle": "none" if hollow else "full",
         }
         axes.plot(*place(group).T, MARKERS[shape], label=mark.label, **look)
-    named = diagram.labelled()
-    backing = {"boxstyle": "square,pad=0.05", "facecolor": "white", "edgecolor": "none", "alpha": 0.75}
-    for index, point in zip(named, place(named), strict=True):
-        below = diagram.dimension == 1 or np.isclose(point[1], place(diagram.corners)[:, 1].min())
-        text = subscripted(hull.crystals[index].formula)
-        look: dict[str, Any] = {
-            "fontsize": 8,
-            "fontweight": "bold" if index in diagram.corners else "normal",
-            "bbox": backing,
-        }
-        axes.annotate(text, point, (0, -14 if below else 7), textcoords="offset points", ha="center", **look)
+    for index, (across, up) in diagram.labels().items():
+        axes.annotate(
+            subscripted(hull.crystals[index].formula),
+            place([index])[0],
+            (3 * across, 7 if up > 0 else -14),
+            textcoords="offset points",
+            ha={-1: "right", 0: "center", 1: "left"}[across],
+            fontsize=8,
+            fontweight="bold" if index in diagram.corners else "normal",
+            bbox={"boxstyle": "square,pad=0.05", "facecolor": "white", "edgecolor": "none", "alpha": 0.75},
+        )
 
 
 def _predictions_figure(full: Standings) -> Figure:

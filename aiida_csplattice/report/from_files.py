@@ -5,6 +5,7 @@ from __future__ import annotations
 from aiida_csplattice.io.consistency import check_energies
 from aiida_csplattice.io.dft_settings import off_scale
 from aiida_csplattice.io.entries import Entry, Reading
+from aiida_csplattice.report.notes import scale_cautions
 from aiida_csplattice.report.results import Failure, Phase, Results
 
 
@@ -15,11 +16,16 @@ def results_from_reading(reading: Reading) -> Results:
     """
     reasons = off_scale([entry.settings for entry in reading.entries])
     on_scale = [entry for entry, why in zip(reading.entries, reasons, strict=True) if not why]
+    warnings = check_energies(on_scale) + scale_cautions(entry.settings for entry in on_scale)
+    if off := [why[0] for why in reasons if why]:
+        warnings.append(
+            f"{len(off)} of {len(reasons)} energies have other settings ({off[0]}), so they stay off the hull."
+        )
     return Results(
         elements=tuple(sorted({symbol for entry in on_scale for symbol in entry.atoms.symbols.species()})),
         phases=tuple(map(_phase, reading.entries, reasons)),
         failures=tuple(Failure(name=item.origin, reason=item.reason) for item in reading.skipped),
-        warnings=tuple(check_energies(on_scale)),
+        warnings=tuple(dict.fromkeys(warnings)),
     )
 
 

@@ -2,38 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.report.analysis import Analysis
 from aiida_csplattice.report.refinement import UNCHECKED
 from aiida_csplattice.report.results import Campaign
 from aiida_csplattice.report.text import listing, mev
 
-NOT_DFT = "These energies are not DFT. Use them to screen, then confirm the phases with DFT (csplattice refine)."
+_SLIGHT = f"Stable by under {mev(NEAR_STABLE, 0)} meV/atom, about the noise of a k-mesh"
+_NOT_DFT = {
+    "sevennet": "not DFT",
+    "emt": "not DFT",
+    "ase": "not DFT, unless your calculator is",
+    "table": "not DFT, unless your table is",
+}
+
+
+def dft_remark(campaign: Campaign) -> str:
+    """Say that a campaign's energies are not DFT, as far as can be known; nothing if they are."""
+    return "" if campaign.is_dft else _NOT_DFT.get(campaign.fingerprint.get("code", ""), "not DFT")
+
+
+def scale_cautions(settings: Iterable[Mapping[str, Any] | None]) -> list[str]:
+    """Warn of energies whose settings name a relaxer that is not DFT."""
+    return [_screening(_NOT_DFT[code]) for item in settings if item and (code := str(item.get("code"))) in _NOT_DFT]
+
+
+def _screening(remark: str) -> str:
+    return f"These energies are {remark}. Use them to screen, then confirm the phases with DFT (csplattice refine)."
 
 
 def cautions(analysis: Analysis) -> list[str]:
     """Return what a reader should know before trusting the hull."""
     results, full = analysis.results, analysis.full
-    found = [NOT_DFT] if any(not campaign.is_dft for campaign in results.campaigns) else []
+    found = [_screening(remark) for remark in map(dft_remark, results.campaigns) if remark]
     for campaign in results.campaigns:
         if campaign.state != "finished":
             state = {"running": "is still running", "killed": "was killed"}.get(campaign.state, campaign.state)
             found.append(f"Campaign {campaign.uuid[:8]} {state}, so these results are incomplete.")
     found += results.warnings
-    if excluded := [phase.excluded or "" for phase in results.phases if phase.excluded is not None]:
-        found.append(f"Kept off the hull, {len(excluded)} in all: {'; '.join(list(dict.fromkeys(excluded))[:3])}")
     if full is not None:
-        compounds = set(full.stable).difference(full.end_members)
-        if slight := [
-            full.crystals[i].name for i in full.within(0) if i in compounds and full.margins.get(i, 1) < NEAR_STABLE
-        ]:
-            found.append(
-                f"Stable by under {mev(NEAR_STABLE, 0)} meV/atom, about the noise of a k-mesh: {_some(slight)}."
-            )
-        if collapsed := [
-            full.crystals[i].name for i in full.within(NEAR_STABLE) if full.crystals[i].phase.moment_collapsed
-        ]:
-            found.append(f"The magnetic moment collapsed in {_some(collapsed)}.")
+        compounds = [index for index in full.within(0) if index in full.margins and index not in full.end_members]
+        if slight := [full.crystals[index].name for index in compounds if full.margins[index] < NEAR_STABLE]:
+            found.append(f"{_SLIGHT}: {_some(slight)}.")
     if results.parent is not None:
         found.append(UNCHECKED)
     return list(dict.fromkeys(found))

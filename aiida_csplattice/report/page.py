@@ -14,7 +14,7 @@ from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.report.analysis import Analysis
 from aiida_csplattice.report.diagrams import Diagram, diagrams, tie_lines
 from aiida_csplattice.report.marks import MARKS, mark_of
-from aiida_csplattice.report.notes import cautions, coverage
+from aiida_csplattice.report.notes import cautions, coverage, dft_remark
 from aiida_csplattice.report.progress import predictions, stages
 from aiida_csplattice.report.prototypes import ORTHORHOMBIC
 from aiida_csplattice.report.records import left_out_records
@@ -36,7 +36,7 @@ def render_page(analysis: Analysis) -> str:
     from jinja2 import Environment, StrictUndefined
 
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["mev"] = mev
+    environment.filters.update(mev=mev, dft_remark=dft_remark)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     results, full = analysis.results, analysis.full
     page = environment.from_string(_asset("report.html")).render(
@@ -160,7 +160,7 @@ def _diagram_data(diagram: Diagram) -> dict[str, Any]:
         "dimension": diagram.dimension,
         "corners": diagram.corners,
         "projection": (diagram.projection.round(6) + 0.0).tolist(),
-        "labelled": diagram.labelled(),
+        "labels": diagram.labels(),
         "axis": diagram.axis_title if curve else None,
         "range": [_mev(energy) for energy in diagram.energy_range] if curve else None,
     }

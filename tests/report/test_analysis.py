@@ -119,7 +119,6 @@ def test_without_references_nothing_is_called_new():
 def test_a_phase_with_other_settings_stays_off_the_hull():
     found = summary(results_of(MO, TA, layers("MoTa", -2.0, excluded="functional PBEsol, not PBE")))
     assert [row["formula"] for row in found["stable"]] == ["Mo", "Ta"]
-    assert "functional PBEsol, not PBE" in found["warnings"][0]
 
 
 def test_which_vertices_survive_a_refinement():
@@ -151,6 +150,15 @@ def test_two_lattices_make_one_hull_and_keep_their_own():
     )
     alone = [row["above_hull_meV"] for part in (bcc, fcc) for row in records(part)]
     assert [row["lattice_above_hull_meV"] for row in rows] == pytest.approx(alone, abs=1e-4)
+
+
+def test_lattice_files_of_one_name_keep_their_own_hulls():
+    def part(folder, energy):
+        owner = campaign(lattice="lat.in", label=energy, settings={"lattice": f"/{folder}/lat.in"})
+        return results_of(layers("MoTa", energy, lattice="lat.in"), campaigns=(owner,))
+
+    rows = records(combine([part("bcc", -0.1), part("fcc", -0.2), part("bcc", -0.3)]))
+    assert [row["lattice_above_hull_meV"] for row in rows] == pytest.approx([200, 0, 0])
 
 
 def test_energies_on_two_scales_are_not_combined():

@@ -121,6 +121,12 @@ def test_the_hull_command_keeps_another_relaxers_energies_off(written, tmp_path)
     assert "functional other, not pairs" in found["off_hull"][0]["reason"]
 
 
+def test_the_hull_command_says_when_a_file_is_not_dft(written, tmp_path):
+    text = (written[1] / "relaxed.extxyz").read_text()
+    (tmp_path / "emt.extxyz").write_text(text.replace("test", "emt"))
+    assert "These energies are not DFT." in hull_command(tmp_path / "emt.extxyz").stdout
+
+
 def test_the_hull_command_does_not_overwrite_its_input(written):
     data = written[1] / "relaxed.extxyz"
     result = hull_command(data, "-o", data)

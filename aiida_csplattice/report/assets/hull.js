@@ -77,14 +77,12 @@ function markTraces(phases) {
 }
 
 function labels(phases) {
-  const { labelled, dimension, corners } = view.diagram;
-  const base = Math.min(...corners.map((index) => coordinates(PHASES[index])[1]));
-  const named = phases.filter((phase) => labelled.includes(phase.index));
-  return named.map((phase) => {
-    const [x, y, z] = coordinates(phase);
+  const { labels, dimension, corners } = view.diagram;
+  return phases.filter((phase) => phase.index in labels).map((phase) => {
+    const [[x, y, z], [across, up]] = [coordinates(phase), labels[phase.index]];
     const text = corners.includes(phase.index) ? `<b>${plotFormula(phase)}</b>` : plotFormula(phase);
-    const below = dimension === 1 || (dimension === 2 && Math.abs(y - base) < 1e-4);
-    const label = { x, y, text, showarrow: false, yshift: below ? -20 : 19, bgcolor: "#ffffffb0", borderpad: 0 };
+    const beside = { xanchor: ["right", "center", "left"][across + 1], xshift: 4 * across, yshift: 19 * up };
+    const label = { x, y, text, showarrow: false, bgcolor: "#ffffffb0", borderpad: 0, ...beside };
     return dimension === 3 ? { ...label, z } : label;
   });
 }
@@ -111,7 +109,7 @@ function hullLayout(phases, lines) {
   if (diagram.dimension === 3) {
     const [xaxis, yaxis, zaxis] = [0, 1, 2].map((c) => ({ visible: false, showspikes: false, range: extent(c, 0.04) }));
     const [x, y, z] = [xaxis, yaxis, zaxis].map(({ range }) => 1.5 * (range[1] - range[0]));
-    const camera = { eye: { x: 1.6, y: -1.6, z: 0.1 }, center: { x: 0, y: 0, z: -0.14 } };
+    const camera = { eye: { x: 1.7, y: -1.7, z: 0.05 }, center: { x: 0, y: 0, z: -0.2 } };
     return { ...layout, scene: { xaxis, yaxis, zaxis, camera, aspectmode: "manual", aspectratio: { x, y, z }, annotations: labels(phases) } };
   }
   Object.assign(layout, { annotations: labels(phases), shapes: ring() });
@@ -124,7 +122,7 @@ function hullLayout(phases, lines) {
   return {
     ...layout,
     margin: { l: 70, r: 10, t: 50, b: 50 },
-    xaxis: axis(diagram.axis, { range: extent(0, 0.05 * (right - left)), zeroline: false }),
+    xaxis: axis(diagram.axis, { range: extent(0, 0.06 * (right - left)), zeroline: false }),
     yaxis: axis("Formation energy (meV/atom)", { range: [low, top] }),
   };
 }

@@ -1,6 +1,7 @@
 // The sortable table of phases.
 
 const ROWS_AT_A_TIME = 200;
+const ON_LATTICES = PHASES.some((phase) => phase.lattice);
 const table = { column: null, ascending: true, limit: ROWS_AT_A_TIME };
 
 const standingOf = (phase) => view.hull.of.get(phase.index);
@@ -16,7 +17,7 @@ const COLUMNS = [
   energyColumn("Margin", (phase) => standingOf(phase).margin),
   { title: "Status", value: (phase) => statusText(phase, standingOf(phase)) },
   energyColumn("Below known hull", (phase) => (view.hull === HULLS[0] && phase.below > 0 ? phase.below : null)),
-  { title: "Lattice", value: (phase) => phase.lattice },
+  { title: "Lattice", value: (phase) => phase.lattice ?? (ON_LATTICES ? "other" : null) },
   { title: "μB/atom", value: (phase) => phase.moment, number: true },
   { title: "Round", value: (phase) => phase.round, number: true },
   { title: "ID", value: (phase) => phase.uuid.slice(0, 8) || null, cell: (phase) => [element("code", {}, phase.uuid.slice(0, 8))] },
