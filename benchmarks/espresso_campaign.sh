@@ -36,7 +36,7 @@ campaign)
 refine)
     # Without symmetry every k-point counts, so the mesh is coarser here.
     relaxer 0.45
-    csplattice run Mo Ta --lattice bcc --max-atoms 2 --label screened --out screened
+    csplattice run Mo Ta --lattice bcc --max-atoms 2 --max-jobs 1 --label screened --out screened
     csplattice refine screened --within 5 --relaxer espresso.yaml --protocol fast --out refined
     ;;
 esac

@@ -80,7 +80,7 @@ start_postgres() {
 }
 
 set_up_profile() {
-    verdi profile setup core.psql_dos -n --profile-name slurm --broker zeromq --set-as-default \
+    verdi profile setup core.psql_dos -n --profile-name slurm --broker core.zeromq --set-as-default \
         --email slurm@localhost --first-name A --last-name B --institution C \
         --database-hostname localhost --database-username postgres --database-password unused --database-name aiida \
         --repository-uri "file://$work/repository"

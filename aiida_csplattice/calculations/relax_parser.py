@@ -15,9 +15,6 @@ from aiida_csplattice.calculations.relax_result import result_node, site_symbols
 from aiida_csplattice.jobs.relax import RESULTS_FILE
 from aiida_csplattice.jobs.relax_checks import moment_collapsed
 
-# A start is given up once this many jobs that held it have ended without any result.
-_MOST_BARREN_JOBS = 3
-
 Records = dict[str, dict[str, Any]]
 
 
@@ -27,15 +24,11 @@ class RelaxBatchParser(Parser):
     def parse(self, **kwargs: Any) -> ExitCode | None:
         labels = [start["label"] for start in self.node.inputs.parameters["starts"]]
         records = read_records(self._retrieved_text(RESULTS_FILE))
-        waiting = [label for label in labels if label not in records]
         errors = self._retrieved_text(self.node.get_option("scheduler_stderr")).strip().splitlines()
-        exit_code = self.exit_codes.ERROR_INTERRUPTED if waiting else None
+        exit_code = None if records.keys() >= set(labels) else self.exit_codes.ERROR_INTERRUPTED
         if errors and RESULTS_FILE not in self.retrieved.list_object_names() and not self.node.exit_status:
             exit_code = self.exit_codes.ERROR_DID_NOT_START.format(reason=errors[-1])
             records = {label: {"failure": f"the job did not start: {errors[-1]}"} for label in labels}
-        elif not records and self._jobs_that_held(waiting[0]) >= _MOST_BARREN_JOBS:
-            cause = self.node.exit_message or "killed from outside"
-            records = {waiting[0]: {"failure": f"its job ended early {_MOST_BARREN_JOBS} times: {cause}"}}
         for link, node in record_nodes(self.node, records).items():
             self.out(link, node)
         return exit_code
@@ -44,11 +37,6 @@ class RelaxBatchParser(Parser):
         if name not in self.retrieved.list_object_names():
             return ""
         return self.retrieved.get_object_content(name, mode="rb").decode(errors="replace")
-
-    def _jobs_that_held(self, label: str) -> int:
-        """Count this job and the earlier ones that ended by themselves with no result at all."""
-        links = self.node.inputs.structures[label].base.links.get_outgoing(node_class=orm.CalcJobNode)
-        return 1 + sum(job.is_finished and "results" not in job.outputs for job in links.all_nodes())
 
 
 @calcfunction

@@ -22,7 +22,7 @@ _LARGEST_RESCALING = 4.0
 _LARGEST_MOVE, _LARGEST_STRAIN = 0.2, 0.06
 # Powell's damping: one update keeps at least this share of the curvature, so the Hessian stays positive.
 _CURVATURE_KEPT = 0.2
-# eV/atom. A step that gains more energy than this is taken back; less may be single-precision noise.
+# eV/atom. A step that gains more energy than this may be taken back; less can be single-precision noise.
 _ENERGY_NOISE = 2e-4
 
 # An orthonormal basis of symmetric strains. The first changes the volume alone.
@@ -101,7 +101,8 @@ def optimise(
     for call in range(1, max_steps + 1):
         new_energy, new_gradient, residual = surface.evaluate(point + step)
         on_force_call()
-        downhill = new_energy < energy + _ENERGY_NOISE * len(atoms)
+        # Both must say that the step overshot, since a calculator's energy can jump where its forces do not.
+        downhill = new_energy < energy + _ENERGY_NOISE * len(atoms) or new_gradient @ step <= 0
         if downhill and residual < fmax:
             return new_energy, call
         if call == 2:

@@ -44,6 +44,21 @@ def test_a_start_far_from_the_right_scale_finds_it(a):
     assert (4 * atoms.cell.volume) ** (1 / 3) == pytest.approx(4.056, abs=0.002)
 
 
+class Jumpy(EMT):
+    """Its energy steps up by 1 eV on the way to the minimum of its forces, as at a hard cutoff."""
+
+    def calculate(self, atoms, *args, **kwargs):
+        super().calculate(atoms, *args, **kwargs)
+        self.results["energy"] += atoms.cell.volume > 15
+
+
+def test_forces_lead_past_a_jump_in_the_energy():
+    atoms = bulk("Au", "fcc", a=3.8)
+    atoms.calc = Jumpy()
+    optimise(atoms, fmax=0.001, max_steps=40)
+    assert (4 * atoms.cell.volume) ** (1 / 3) == pytest.approx(4.056, abs=0.002)
+
+
 def test_volume_only_is_the_minimum_of_the_equation_of_state():
     start = random_alloy(0)
 

@@ -20,6 +20,7 @@ from aiida_csplattice.workflows.relaxers.base import Outcome, Relaxer, Request, 
 from aiida_csplattice.workflows.relaxers.dft_accounts import core_hours, failure_reason
 from aiida_csplattice.workflows.relaxers.dft_chain import RelaxDftWorkChain
 from aiida_csplattice.workflows.relaxers.scheduling import check_options, dft_jobs_that_fit, dft_options, find_code
+from aiida_csplattice.workflows.repeatable import SUBMITTED
 
 Runs = Sequence[orm.ProcessNode]
 
@@ -113,7 +114,9 @@ class DftRelaxer(Relaxer):
         """Return the workflows that a job has called for each spin state, oldest first."""
         runs: list[list[orm.ProcessNode]] = [[] for _ in self.spin_states(node.inputs.start)]
         for link in sorted(node.base.links.get_outgoing(link_type=LinkType.CALL_WORK), key=lambda link: link.node.pk):
-            runs[int(link.link_label.split("_")[1])].append(link.node)
+            # A runner that died in the middle of submitting leaves a node that nothing will ever run.
+            if SUBMITTED in link.node.base.extras.all or link.node.process_state.value not in ("created", "killed"):
+                runs[int(link.link_label.split("_")[1])].append(link.node)
         return runs
 
     def harvest(self, node: orm.ProcessNode, starts: Starts) -> dict[str, Outcome]:

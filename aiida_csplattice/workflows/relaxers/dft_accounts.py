@@ -1,10 +1,14 @@
 """What a DFT workflow cost, and why it failed, read from the calculations that it called."""
 
+import re
+
 from aiida import orm
 
 from aiida_csplattice.workflows.relaxers.scheduling import count_cores
 
 _LONGEST_QUOTE = 140
+# What SLURM, PBS and LSF write. aiida-vasp's parser replaces the scheduler's own verdict with a vaguer one.
+_TIME_LIMIT = re.compile(r"DUE TO TIME LIMIT|walltime .*exceeded|TERM_RUNLIMIT")
 
 
 def core_hours(workflow: orm.ProcessNode) -> float:
@@ -17,7 +21,9 @@ def failure_reason(workflow: orm.ProcessNode) -> str:
     jobs = _jobs(workflow)
     if jobs and not jobs[-1].is_finished_ok:
         tries = f" (after {len(jobs)} runs)" if len(jobs) > 1 else ""
-        return f"{_cause(jobs[-1]).rstrip('.')}{tries}{_last_words(jobs[-1])}"
+        words = _last_words(jobs[-1])
+        cause = "timed out" if _TIME_LIMIT.search(words) else _cause(jobs[-1]).rstrip(".")
+        return f"{cause}{tries}{words}"
     excepted = [node for node in workflow.called_descendants if node.is_excepted]
     return _cause(excepted[-1] if excepted else workflow)
 

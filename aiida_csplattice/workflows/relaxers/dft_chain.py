@@ -8,7 +8,9 @@ from aiida.engine import ExitCode, ProcessSpec, WorkChain, while_
 
 from aiida_csplattice.calculations.relax_dft import arrange_structure, arranged
 from aiida_csplattice.settings.relaxer import RelaxerSettings
+from aiida_csplattice.workflows.processes import close
 from aiida_csplattice.workflows.relaxers.registry import load_relaxer
+from aiida_csplattice.workflows.repeatable import SUBMITTED
 
 
 class RelaxDftWorkChain(WorkChain):
@@ -52,8 +54,13 @@ class RelaxDftWorkChain(WorkChain):
 
     def _submit(self, state: int, number: int, structure: orm.StructureData, moments: list[float]) -> orm.ProcessNode:
         workflow, inputs = self._relaxer.workflow(structure, moments)
-        metadata = {"call_link_label": f"state_{state}_run_{number}", "label": structure.get_formula()}
-        return self.submit(workflow, **{**inputs, "metadata": metadata})
+        label = f"state_{state}_run_{number}"
+        for half_submitted in self.node.base.links.get_outgoing(link_label_filter=label).all_nodes():
+            close(half_submitted, "Its runner died, and the step was repeated.")
+        metadata = {"call_link_label": label, "label": structure.get_formula()}
+        run = self.submit(workflow, **{**inputs, "metadata": metadata})
+        run.base.extras.set(SUBMITTED, True)
+        return run
 
     def results(self) -> ExitCode | None:
         outcome = self._relaxer.conclude(self.node)

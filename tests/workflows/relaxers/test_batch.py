@@ -125,13 +125,11 @@ def test_a_job_that_cannot_start_fails_every_start_with_the_cause(tmp_path):
     assert [o.result["failure"] for o in outcomes.values()] == ["the job did not start: No module named ase"] * 2
 
 
-def test_an_interrupted_start_is_tried_again_but_not_for_ever(tmp_path):
+def test_starts_that_an_interrupted_job_never_reached_are_not_failures(tmp_path):
     relaxer = make_relaxer({"name": "emt", "code": shell_code(tmp_path, "touch results.jsonl")}, ELEMENTS)
     starts = store_starts(ag=fcc("Ag"), cu=fcc("Cu"))
-    first, second, third = (relaxer.harvest(run_job(relaxer, starts), starts) for _ in range(3))
-    assert first == second == {}
-    assert list(third) == ["ag"]
-    assert "ended early 3 times" in third["ag"].result["failure"]
+    job = run_job(relaxer, starts)
+    assert (job.exit_status, relaxer.harvest(job, starts)) == (310, {})
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def test_moments_are_kept_for_the_static_run_and_the_lower_state_wins(spec):
     ("fault", "reason"),
     [
         ("crash", "SIGSEGV"),
-        ("timeout", "TIME LIMIT"),
+        ("timeout", "timed out (after 2 runs)"),
         ("ionic", "ionic relaxation is not converged"),
         ("electronic", "electronic structure is not converged"),
         ("nan", "NaN"),
