@@ -11,7 +11,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aiida_csplattice.lattice.kernels import hermite_rows, least_supercells
+from aiida_csplattice.jit import kernel
+from aiida_csplattice.lattice.kernels import cell_index, hermite_rows, least_supercells
 from aiida_csplattice.lattice.parent import Lattice
 
 Hnf = tuple[int, ...]
@@ -83,23 +84,66 @@ def _distinct_supercells(rotations: bytes, ncells: int) -> tuple[Hnf, ...]:
 
 def stabiliser(lattice: Lattice, hnfs: Sequence[Hnf]) -> np.ndarray:
     """Return (supercells, operations): whether the operation takes the supercell's lattice to itself."""
-    forms = np.array(hnfs, dtype=np.int64).reshape(-1, 6)
-    rows = np.zeros((len(forms), 1, 3, 3), dtype=np.int64)
-    rows[:, 0, *np.tril_indices(3)] = forms
-    turned = np.zeros((len(forms), len(lattice.symmetry), 3, 4), dtype=np.int64)
-    turned[..., 1:] = rows @ lattice.symmetry.rotations.transpose(0, 2, 1)
-    return ~wrap_sites(tuple(forms.T[:, :, None, None]), 1, turned).any(axis=2)
+    keeps = np.empty((len(hnfs), len(lattice.symmetry)), dtype=np.bool_)
+    _mark_stabilisers(np.array(hnfs, dtype=np.int64).reshape(-1, 6), lattice.symmetry.rotations, keeps)
+    return keeps
 
 
 def supercell_permutations(lattice: Lattice, hnf: Hnf) -> np.ndarray:
     """Return each distinct permutation of the supercell's sites by an operation that keeps the supercell.
 
-    ``labels[permutation]`` is the same crystal as ``labels``. The identity is first.
+    ``labels[permutation]`` is the same crystal as ``labels``. The identity is first, then the other translations.
     """
-    symmetry, sites = lattice.symmetry, supercell_sites(hnf, lattice.nsites)
-    keeps = stabiliser(lattice, [hnf])[0]
-    cells = sites[:, 1:] @ symmetry.rotations[keeps].transpose(0, 2, 1) + symmetry.shifts[keeps][:, sites[:, 0]]
-    images = np.concatenate([symmetry.site_map[keeps][:, sites[:, 0], None], cells], axis=2)
-    rows = site_indices(hnf, lattice.nsites, images).reshape(-1, len(sites))
-    rows = rows[np.lexsort(rows.T[::-1])]
-    return rows[np.append(True, (rows[1:] != rows[:-1]).any(axis=1))]
+    symmetry, keeps, ncells = lattice.symmetry, stabiliser(lattice, [hnf])[0], hnf[0] * hnf[2] * hnf[5]
+    rows = np.empty((np.count_nonzero(keeps) * ncells, ncells * lattice.nsites), dtype=np.int64)
+    operations = symmetry.rotations[keeps], symmetry.site_map[keeps], symmetry.shifts[keeps]
+    return rows[: _permute(np.array(hnf, dtype=np.int64), *operations, rows)]
+
+
+@kernel
+def moved_cell(hnf: np.ndarray, rotation: np.ndarray, vector: tuple[int, int, int], shift: tuple[int, int, int]) -> int:
+    """Return the index in the supercell of the primitive cell at ``rotation @ vector + shift``."""
+    i, j, k = shift
+    for axis in range(3):
+        i += rotation[0, axis] * vector[axis]
+        j += rotation[1, axis] * vector[axis]
+        k += rotation[2, axis] * vector[axis]
+    return cell_index(hnf, i, j, k)
+
+
+@kernel
+def _mark_stabilisers(hnfs: np.ndarray, rotations: np.ndarray, keeps: np.ndarray) -> None:
+    for row in range(len(hnfs)):
+        hnf = hnfs[row]
+        for operation in range(len(rotations)):
+            keeps[row, operation] = True
+            for vector in ((hnf[0], np.int64(0), np.int64(0)), (hnf[1], hnf[2], np.int64(0)), (hnf[3], hnf[4], hnf[5])):
+                keeps[row, operation] &= moved_cell(hnf, rotations[operation], vector, (0, 0, 0)) == 0
+
+
+@kernel
+def _permute(hnf: np.ndarray, rotations: np.ndarray, site_map: np.ndarray, shifts: np.ndarray, rows: np.ndarray) -> int:
+    """Write each operation with each translation, unless it acts as an earlier one did. Count the rows."""
+    a, c, nsites, count = hnf[0], hnf[2], site_map.shape[1], 0
+    for operation in range(len(rotations)):
+        for move in range(a * c * hnf[5]):
+            for site in range(rows.shape[1]):
+                cell, own = site // nsites, shifts[operation, site % nsites]
+                shift = own[0] + move % a, own[1] + move // a % c, own[2] + move // (a * c)
+                image = moved_cell(hnf, rotations[operation], (cell % a, cell // a % c, cell // (a * c)), shift)
+                rows[count, site] = image * nsites + site_map[operation, site % nsites]
+            if move == 0 and _is_repeat(rows, count):
+                break
+            count += 1
+    return count
+
+
+@kernel
+def _is_repeat(rows: np.ndarray, row: int) -> bool:
+    for earlier in range(row):
+        site = 0
+        while site < rows.shape[1] and rows[earlier, site] == rows[row, site]:
+            site += 1
+        if site == rows.shape[1]:
+            return True
+    return False

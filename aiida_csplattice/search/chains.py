@@ -1,195 +1,142 @@
-"""Terms of many sites, as tables to look up: tensor trains, and clusters beyond quadruplets.
+"""Terms of many sites, as values to look up: tensor trains, and clusters beyond quadruplets.
 
-A *chain* is a product of matrices, one for each *segment* of its sites, found in a table by the labels of those sites.
-Where one table can hold all sites, the chain is a single number, and the symmetry images of a neighbourhood are summed
-into it beforehand. Otherwise each image is a chain of its own.
+A *chain* is all such terms on one set of sites, such as the 48 images of a train on a neighbourhood. Its *key* is a
+sum of stride times label over its sites, so a change of one label changes it by one addition. Where a table of all
+labellings fits in memory, the key is an index in that. Otherwise it is a hash: the value is computed from tables of
+matrices for a few *segments* of the train, and remembered.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import Hnf, site_indices
-from aiida_csplattice.potentials.terms import Cluster, Train
-from aiida_csplattice.search.compiling import inlined
+from aiida_csplattice.search.compiling import helper, inlined
 
-WHOLE_TABLE = 1 << 21  # entries; nine sites of five species, or thirteen of three, in 16 MB
-SEGMENT_TABLE = 1 << 17  # matrices in the table of one segment
+_MEMORY_BITS = 18
+_FORGOTTEN = 0.2  # typical share of the values asked for that are not in the memory
+STEPS, IMAGES, SEGMENTS, RANK = range(4)  # columns of the `recipes`
 
 
 class Chains(NamedTuple):
-    """Chain c has the segments ``bounds[c]:bounds[c + 1]``, whose matrices are ``ranks[c]`` wide.
+    """Chain c has the first ``sizes[c]`` of the active ``sites[c]``, and its key is ``bases[c] + strides[c] @ labels``.
 
-    The matrix of a segment begins in `values` at its entry of `bases`, plus stride times label for each of the active
-    `sites` (P, 4) whose entry of `segments` names it.
+    Its recipe has no images if the key is an index in `values`. If it has, its `steps` are a matrix with a column for
+    each image and segment, which ``[*labels, 1]`` turns into the index in `values` of the segment's matrix.
+    Labels run to `empty`.
     """
 
     sites: np.ndarray
+    sizes: np.ndarray
     strides: np.ndarray
-    segments: np.ndarray
     bases: np.ndarray
-    bounds: np.ndarray
-    ranks: np.ndarray
+    recipes: np.ndarray
+    steps: np.ndarray
     values: np.ndarray
+    empty: int
+
+
+class Memory(NamedTuple):
+    """The `values` last computed for hashed `keys`, and scratch space. Each thread needs its own."""
+
+    keys: np.ndarray
+    values: np.ndarray
+    index: np.ndarray
+    product: np.ndarray
 
 
 class PlacedChains(NamedTuple):
-    """The chains of one supercell: its segments' matrices begin at ``bases + labels @ strides``."""
+    """The chains of a supercell. Each is a copy of one of the `originals`, on the sites in its row of `places`, and
+    their keys are ``bases + labels @ strides``."""
 
+    chains: Chains
+    memory: Memory
+    originals: np.ndarray
+    places: np.ndarray
     strides: np.ndarray
     bases: np.ndarray
-    bounds: np.ndarray
-    ranks: np.ndarray
-    values: np.ndarray
+
+
+def new_memory(chains: Chains) -> Memory:
+    """Return a memory that holds nothing."""
+    columns = (chains.recipes[:, IMAGES] * chains.recipes[:, SEGMENTS]).max(initial=0)
+    size, rank = 1 << _MEMORY_BITS if columns else 0, chains.recipes[:, RANK].max(initial=0)
+    return Memory(np.zeros(size, dtype=np.int64), np.zeros(size), np.empty(columns, np.uint32), np.empty(2 * rank))
+
+
+def chain_cost(chains: Chains) -> np.ndarray:
+    """Return roughly what a value of each chain costs, in look-ups of a table."""
+    return 1 + _FORGOTTEN * chains.recipes[:, IMAGES:].prod(axis=1)
 
 
 @inlined
-def chain_value(values: np.ndarray, index: np.ndarray, first: int, last: int, rank: int, work: np.ndarray) -> float:
-    """Multiply the matrices that begin at ``index[first:last]``. `work` holds two rows."""
-    if last - first == 1:
-        return values[index[first]]
-    total = 0.0
-    if last - first == 2:
+def chain_value(
+    chains: Chains, memory: Memory, chain: int, key: int, labels: np.ndarray, places: np.ndarray, stand_in: int
+) -> float:
+    """Return the energy of a chain whose sites have ``labels[places]``, with `stand_in` for any label past empty."""
+    if not chains.recipes[chain, IMAGES]:
+        return chains.values[np.uint64(key)]
+    slot = np.uint64(key) >> np.uint64(64 - _MEMORY_BITS)
+    if memory.keys[slot] != key:
+        index, steps = memory.index, chains.steps[chains.recipes[chain, STEPS] :]
+        columns = chains.recipes[chain, IMAGES] * chains.recipes[chain, SEGMENTS]
+        for column in range(columns):
+            index[column] = 0
+        for site in range(chains.sizes[chain] + 1):
+            label = labels[places[site]] if site < chains.sizes[chain] else 1
+            times, row = np.uint32(stand_in if label > chains.empty else label), steps[site * columns :]
+            for column in range(columns):
+                index[column] += times * row[column]
+        memory.keys[slot] = key
+        memory.values[slot] = _sum_images(chains.values, chains.recipes[chain], index, memory.product)
+    return memory.values[slot]
+
+
+@helper
+def _sum_images(values: np.ndarray, recipe: np.ndarray, index: np.ndarray, work: np.ndarray) -> float:
+    """Multiply each image's matrices, of which the first is a row and the last a column, and add up."""
+    segments, rank, total = np.uint64(recipe[SEGMENTS]), np.uint64(recipe[RANK]), 0.0
+    for image in range(np.uint64(recipe[IMAGES])):
+        first = image * segments
+        left, right, product = values[index[first] :], values[index[first + segments - np.uint64(1)] :], 0.0
+        for segment in range(np.uint64(1), segments - np.uint64(1)):
+            matrix, out = values[index[first + segment] :], work[segment % np.uint64(2) * rank :]
+            for column in range(rank):
+                out[column] = 0.0
+                for row in range(rank):
+                    out[column] += left[row] * matrix[row * rank + column]
+            left = out
         for row in range(rank):
-            total += values[index[first] + row] * values[index[first + 1] + row]
-        return total
-    for row in range(rank):
-        work[row] = values[index[first] + row]
-    for segment in range(first + 1, last - 1):
-        for column in range(rank):
-            work[rank + column] = 0.0
-            for row in range(rank):
-                work[rank + column] += work[row] * values[index[segment] + row * rank + column]
-        for row in range(rank):
-            work[row] = work[rank + row]
-    for row in range(rank):
-        total += work[row] * values[index[last - 1] + row]
+            product += left[row] * right[row]
+        total += product
     return total
 
 
-def chain_work(chains: Chains | PlacedChains) -> np.ndarray:
-    """Return the scratch space that `chain_value` needs."""
-    return np.empty(2 * chains.ranks.max(initial=1))
+@inlined
+def set_keys(placed: PlacedChains, labels: np.ndarray, labelled: int, keys: np.ndarray) -> None:
+    """Write the keys that the first `labelled` sites give."""
+    for chain in range(len(keys)):
+        keys[chain] = placed.bases[chain]
+    for site in range(labelled):
+        label, strides = labels[site], placed.strides[site]
+        for chain in range(len(keys)):
+            keys[chain] += label * strides[chain]
 
 
-def place_chains(chains: Chains, lattice: Lattice, hnf: Hnf, slots: np.ndarray) -> PlacedChains:
+@inlined
+def placed_value(placed: PlacedChains, chain: int, key: int, labels: np.ndarray) -> float:
+    """Return the energy of one of a supercell's chains."""
+    return chain_value(placed.chains, placed.memory, placed.originals[chain], key, labels, placed.places[chain], 0)
+
+
+def place_chains(chains: Chains, memory: Memory, lattice: Lattice, hnf: Hnf, slots: np.ndarray) -> PlacedChains:
     """Move the chains to every cell of a supercell. `slots` numbers its active sites."""
-    ncells, nsegments = len(slots) // lattice.nsites, len(chains.bases)
-    strides = np.zeros((ncells * len(lattice.active), ncells * nsegments), dtype=np.int64)
-    if not nsegments:
-        return PlacedChains(strides, *chains[3:])
-    first = np.arange(ncells)[:, None] * nsegments
-    np.add.at(
-        strides, (slots[site_indices(hnf, lattice.nsites, chains.sites)], first + chains.segments), chains.strides
-    )
-    bounds = np.append(first + chains.bounds[:-1], ncells * nsegments)
-    return PlacedChains(strides, np.tile(chains.bases, ncells), bounds, np.tile(chains.ranks, ncells), chains.values)
-
-
-def build_chains(
-    lattice: Lattice, clusters: Sequence[Cluster], trains: Sequence[Train], *, alchemical: bool
-) -> tuple[Chains, float, np.ndarray]:
-    """Return the chains, and the constant and point energies that were taken out of them."""
-    builder = _Builder(lattice, alchemical)
-    for cluster in clusters:
-        builder.add_table(cluster.sites, cluster.table)
-    for train in trains:
-        builder.add_train(train)
-    return builder.finish(), builder.constant, builder.points
-
-
-class _Builder:
-    def __init__(self, lattice: Lattice, alchemical: bool) -> None:
-        self.alchemical = alchemical
-        self.species = np.array([len(site) for site in lattice.allowed])
-        self.extents = np.where(self.species > 1, self.species.max() + 1 if alchemical else self.species, 1)
-        self.constant, self.points = 0.0, np.zeros(lattice.element_index.shape)
-        self.tables: list[np.ndarray] = []
-        self.rows: list[tuple[int, ...]] = []  # site, stride, segment
-        self.bases: list[int] = []
-        self.bounds, self.ranks = [0], list[int]()
-
-    def add_table(self, sites: np.ndarray, table: np.ndarray) -> None:
-        self.constant += (mean := float(table.mean()))
-        table = table - mean
-        for axis, basis in enumerate(sites[:, 0]):
-            # Two steps, because numpy is slow to reduce over many short axes at once.
-            point = table.reshape(*_around(table.shape, axis)).mean(axis=0).mean(axis=1)
-            self.points[basis, : len(point)] += point
-            table.reshape(*_around(table.shape, axis))[...] -= point[:, None]
-        for axis, basis in enumerate(sites[:, 0]):
-            table = self._extended(table, axis, basis)
-        self._add_chain([sites], [self._store(table)], [1], 1)
-
-    def add_train(self, train: Train) -> None:
-        bases = train.placements[0, :, 0]
-        cores = [core[: self.species[basis]] for core, basis in zip(train.cores, bases, strict=True)]
-        cores[0], cores[-1] = train.weight * cores[0][:, :1], cores[-1][:, :, :1]
-        if np.prod(self.extents[bases], dtype=float) <= WHOLE_TABLE:
-            self._add_whole(train.placements, _product(cores).reshape(self.species[bases]))
-            return
-        cores = [self._extended(core, 0, basis) for core, basis in zip(cores, bases, strict=True)]
-        parts = _split(self.extents[bases])
-        tables = [_product([cores[site] for site in part]) for part in parts]
-        starts, sizes = [self._store(table) for table in tables], [table[0].size for table in tables]
-        for placement in train.placements:
-            self._add_chain([placement[part] for part in parts], starts, sizes, train.cores.shape[-1])
-
-    def finish(self) -> Chains:
-        rows = np.array(self.rows, dtype=np.int64).reshape(-1, 6)
-        lists = (np.array(numbers, dtype=np.int64) for numbers in (self.bases, self.bounds, self.ranks))
-        values = np.concatenate([np.zeros(0), *self.tables])
-        return Chains(rows[:, :4].copy(), rows[:, 4].copy(), rows[:, 5].copy(), *lists, values)  # type: ignore[call-arg]
-
-    def _add_whole(self, placements: np.ndarray, table: np.ndarray) -> None:
-        merged: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-        for placement in placements:
-            order = np.lexsort(placement.T)
-            sites, moved = placement[order], table.transpose(order)
-            _, total = merged.setdefault(sites.tobytes(), (sites, np.zeros(moved.shape)))
-            total += moved
-        for sites, total in merged.values():
-            self.add_table(sites, total)
-
-    def _extended(self, table: np.ndarray, axis: int, basis: int) -> np.ndarray:
-        missing = self.extents[basis] - table.shape[axis]
-        if not missing:
-            return table
-        return np.concatenate([table, table.mean(axis=axis, keepdims=True).repeat(missing, axis=axis)], axis=axis)
-
-    def _store(self, table: np.ndarray) -> int:
-        self.tables.append(table.ravel())
-        return sum(stored.size for stored in self.tables[:-1])
-
-    def _add_chain(self, parts: list[np.ndarray], starts: list[int], sizes: list[int], rank: int) -> None:
-        for sites, start, stride in zip(parts, starts, sizes, strict=True):
-            for site in sites[::-1].tolist():
-                if self.species[site[0]] > 1:
-                    self.rows.append((*site, stride, len(self.bases)))
-                    stride *= int(self.extents[site[0]])
-            self.bases.append(start)
-        self.bounds.append(len(self.bases))
-        self.ranks.append(rank)
-
-
-def _around(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:
-    return int(np.prod(shape[:axis])), shape[axis], int(np.prod(shape[axis + 1 :]))
-
-
-def _product(cores: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the product of one matrix from each core, for every choice in C order."""
-    table = cores[0]
-    for core in cores[1:]:
-        table = np.tensordot(table, core, axes=(2, 1)).transpose(0, 2, 1, 3).reshape(-1, table.shape[1], core.shape[2])
-    return table
-
-
-def _split(extents: np.ndarray) -> list[np.ndarray]:
-    """Return the fewest even runs of sites, at least two, whose tables are small enough."""
-    for count in range(2, len(extents)):
-        parts = np.array_split(np.arange(len(extents)), count)
-        if all(np.prod(extents[part], dtype=float) <= SEGMENT_TABLE for part in parts):
-            return parts
-    return np.array_split(np.arange(len(extents)), len(extents))
+    ncells, count = len(slots) // lattice.nsites, len(chains.bases)
+    strides = np.zeros((ncells * len(lattice.active), ncells * count), dtype=np.int64)
+    if not count:
+        return PlacedChains(chains, memory, chains.sizes, chains.strides, strides, chains.bases)
+    places = slots[site_indices(hnf, lattice.nsites, chains.sites)].reshape(ncells * count, -1)
+    np.add.at(strides, (places, np.arange(len(places))[:, None]), np.tile(chains.strides, (ncells, 1)))
+    originals = np.tile(np.arange(count), ncells)
+    return PlacedChains(chains, memory, originals, places, strides, chains.bases[originals])

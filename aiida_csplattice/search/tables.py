@@ -4,14 +4,16 @@ Kernels work with *reduced* energies, from which a linear function of compositio
 hull's shape as it is, and makes the numbers small enough for single precision.
 """
 
-from dataclasses import dataclass
+import threading
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.terms import Cluster, Terms
-from aiida_csplattice.search.chains import Chains, build_chains
+from aiida_csplattice.search.chain_tables import build_chains
+from aiida_csplattice.search.chains import Chains, Memory, new_memory
 
 MAX_ORDER = 4  # larger clusters are looked up like tensor trains
 
@@ -38,6 +40,14 @@ class Tables:
     chains: Chains
     element_energies: np.ndarray
     cell_energy: float
+    _local: threading.local = field(default_factory=threading.local)
+
+    @property
+    def memory(self) -> Memory:
+        """The calling thread's memory of the chains' values. It changes how fast they come, not what they are."""
+        if not hasattr(self._local, "memory"):
+            self._local.memory = new_memory(self.chains)
+        return self._local.memory
 
     def baseline(self, counts: np.ndarray, ncells: int | np.ndarray) -> np.ndarray:
         """Return the full energy less the reduced one, for cells with these atom `counts`."""

@@ -7,7 +7,7 @@ from aiida_csplattice.lattice.canonical import canonical
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.supercells import hermite, hnf_matrix
-from aiida_csplattice.search import chains
+from aiida_csplattice.search import chain_tables
 from aiida_csplattice.search.anneal import fields, seeds
 from aiida_csplattice.search.compiling import bare_kernel
 from aiida_csplattice.search.fold import active_sites
@@ -40,7 +40,7 @@ def as_ordering(lattice, hnf, active_labels):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("whole_table", [1, 1 << 15], ids=["segments", "one table"])
 def test_fields_give_the_change_of_the_whole_energy(name, whole_table, monkeypatch):
-    monkeypatch.setattr(chains, "WHOLE_TABLE", whole_table)
+    monkeypatch.setattr(chain_tables, "WHOLE_TABLE", whole_table)
     lattice, rng = CASES[name], np.random.default_rng(0)
     potential = mixed(lattice, 0)
     tables = build_tables(lattice, potential.terms())

@@ -12,11 +12,11 @@ from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.sites import transform_sites
 from aiida_csplattice.lattice.supercells import hermite, site_indices, supercell_sites, wrap_sites
-from aiida_csplattice.search import chains
+from aiida_csplattice.search import chain_tables
 from aiida_csplattice.search.compiling import bare_kernel
 from aiida_csplattice.search.growth import kernels, neighbourhoods
 from aiida_csplattice.search.growth.bias import STEP
-from aiida_csplattice.search.growth.crystal import ATOMS, VECTORS
+from aiida_csplattice.search.growth.crystal import ATOMS, VECTORS, fold
 from aiida_csplattice.search.growth.run import Growth
 from aiida_csplattice.search.run import pose
 from aiida_csplattice.search.settings import SearchSettings
@@ -30,9 +30,11 @@ BCC = named_lattice("bcc", ["Nb", "W"], 3.2)
 @bare_kernel
 def fold_and_weigh(grower, site):
     """Kernels' helpers can be called only from a kernel."""
-    kernels.fold(grower)
+    fold(grower.crystal, grower.near.sites, grower.near.counts)
     if site[0] >= 0:
         kernels.site_energies(grower, site)
+    else:
+        kernels.step(grower)
 
 
 def new_grower(potential, max_atoms=16):
@@ -41,7 +43,7 @@ def new_grower(potential, max_atoms=16):
 
 
 def lay(grower, vectors, atoms, site=(-1, 0, 0, 0)):
-    """Start again from these cell vectors and (basis, i, j, k, label) rows, and weigh the species at a site."""
+    """Start from these cell vectors and (basis, i, j, k, label) rows; then weigh a site's species, or take a step."""
     crystal = grower.crystal
     crystal.grid[:] = crystal.empty
     crystal.vectors[: len(vectors)], crystal.tally[VECTORS], crystal.tally[ATOMS] = vectors, len(vectors), len(atoms)
@@ -71,7 +73,7 @@ def partly_filled(lattice, rng, hnf, empties, pattern=None):
 @pytest.mark.parametrize("name", LATTICES)
 @pytest.mark.parametrize("whole_table", [1, 1 << 14], ids=["segments", "one table"])
 def test_the_alchemical_energy_is_the_average_over_fillings(name, whole_table, monkeypatch):
-    monkeypatch.setattr(chains, "WHOLE_TABLE", whole_table if name != "bcc" else whole_table * 16)
+    monkeypatch.setattr(chain_tables, "WHOLE_TABLE", whole_table if name != "bcc" else whole_table * 16)
     lattice, rng = LATTICES[name], np.random.default_rng(0)
     potential = mixed(lattice, 0)
     grower = new_grower(potential)

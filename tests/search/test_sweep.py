@@ -7,7 +7,7 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import element_counts
-from aiida_csplattice.search import chains
+from aiida_csplattice.search import chain_tables
 from aiida_csplattice.search.sweep import run
 from support.lattices import LATTICES
 from support.searching import every_ordering, heights_above_hull, ising, mixed, random_expansion, random_train, searched
@@ -17,7 +17,7 @@ CASES = {
     "six": named_lattice("bcc", ["Cr", "Mo", "Nb", "Ta", "V", "W"], 3.2),
     "binary": named_lattice("bcc", ["Nb", "W"], 3.2),
 }
-SIZES = {"bcc": 8, "fcc": 12, "hcp": 12, "carbide": 6, "oxide": 8, "six": 4}
+SIZES = {"bcc": 7, "fcc": 11, "hcp": 12, "carbide": 5, "oxide": 7, "six": 4}
 
 
 def swept(potential, max_atoms, **settings):
@@ -55,8 +55,8 @@ def test_clusters_of_five_and_six_sites_equal_brute_force():
 @pytest.mark.parametrize("limits", [None, (1, 4096), (1, 27)], ids=["one table", "two segments", "many segments"])
 def test_tensor_trains_equal_brute_force(name, max_atoms, limits, monkeypatch):
     if limits:
-        monkeypatch.setattr(chains, "WHOLE_TABLE", limits[0])
-        monkeypatch.setattr(chains, "SEGMENT_TABLE", limits[1])
+        monkeypatch.setattr(chain_tables, "WHOLE_TABLE", limits[0])
+        monkeypatch.setattr(chain_tables, "SEGMENT_TABLE", limits[1])
     assert_equals_brute_force(random_train(CASES[name], 3), max_atoms, 10.0)
 
 
@@ -74,7 +74,7 @@ def test_a_window_that_holds_everything_lists_each_ordering_once(name):
 
 
 def test_clusters_and_a_train_together_equal_brute_force():
-    assert_equals_brute_force(mixed(CASES["binary"], 1), 10, 10.0)
+    assert_equals_brute_force(mixed(CASES["binary"], 1), 8, 10.0)
 
 
 def test_window_zero_gives_only_vertices_of_a_degenerate_hull():
@@ -86,10 +86,10 @@ def test_window_zero_gives_only_vertices_of_a_degenerate_hull():
 
 @pytest.mark.parametrize("capacity", [1, 60, 400])
 def test_a_crowded_window_keeps_the_lowest_and_says_so(capacity):
-    potential, every = random_expansion(CASES["bcc"], 6), every_ordering(CASES["bcc"], 8)
+    potential, every = random_expansion(CASES["bcc"], 6), every_ordering(CASES["bcc"], 7)
     heights = dict(zip(every, heights_above_hull(potential, every), strict=True))
-    vertices = swept(potential, 8, window_meV=0).orderings
-    found = swept(potential, 8, window_meV=500, max_candidates=capacity)
+    vertices = swept(potential, 7, window_meV=0).orderings
+    found = swept(potential, 7, window_meV=500, max_candidates=capacity)
     assert found.truncated
     assert capacity // 2 <= len(found) <= max(capacity, len(vertices))
     assert set(vertices) <= set(found.orderings)

@@ -9,7 +9,7 @@ import numpy as np
 
 from aiida_csplattice.jit import kernel
 from aiida_csplattice.lattice.supercells import Hnf, site_indices, supercell_sites
-from aiida_csplattice.search.chains import PlacedChains, chain_value, chain_work, place_chains
+from aiida_csplattice.search.chains import PlacedChains, place_chains, placed_value, set_keys
 from aiida_csplattice.search.compiling import bare_kernel, helper, inlined
 from aiida_csplattice.search.fold import Factors, active_sites, factor_energy, fold, slots_of
 from aiida_csplattice.search.simd import NARROW, load_narrow, padded, spread_narrow, store
@@ -35,7 +35,7 @@ class State(NamedTuple):
     """A supercell's active `labels` and their `fields` (sites, width), with all that updates them.
 
     ``moved[cell, site]`` is the site translated by the cell. `members` and `memberships` list the sites of each chain
-    and the chains of each site, between their bounds. `index` locates each segment's present matrix.
+    and the chains of each site, between their bounds. `keys` are the chains' present ones.
     """
 
     labels: np.ndarray
@@ -51,8 +51,7 @@ class State(NamedTuple):
     members: np.ndarray
     membership_bounds: np.ndarray
     memberships: np.ndarray
-    index: np.ndarray
-    product: np.ndarray
+    keys: np.ndarray
 
 
 def new_state(tables: Tables, hnf: Hnf) -> State:
@@ -60,8 +59,8 @@ def new_state(tables: Tables, hnf: Hnf) -> State:
     lattice, ncells, radix = tables.lattice, hnf[0] * hnf[2] * hnf[5], tables.clusters.radix
     sites, width = active_sites(lattice, ncells), padded(radix, NARROW)
     slots = slots_of(sites, ncells * lattice.nsites)
-    factors, chains = fold(tables.clusters, hnf, slots), place_chains(tables.chains, lattice, hnf, slots)
-    holds = np.logical_or.reduceat(chains.strides != 0, chains.bounds[:-1], axis=1)
+    factors, chains = fold(tables.clusters, hnf, slots), place_chains(tables.chains, tables.memory, lattice, hnf, slots)
+    holds = chains.strides != 0
     return State(
         np.zeros(len(sites), dtype=np.int64),
         np.zeros((len(sites), width), dtype=np.float32),
@@ -74,8 +73,7 @@ def new_state(tables: Tables, hnf: Hnf) -> State:
         chains,
         *_lists(holds.T),
         *_lists(holds),
-        np.zeros((2, len(chains.bases)), dtype=np.int64),
-        chain_work(chains),
+        np.zeros(len(chains.bases), dtype=np.int64),
     )
 
 
@@ -142,17 +140,16 @@ def _tabulate(
 @inlined
 def _add_chain(state: State, chain: int, sign: float) -> float:
     """Add to the fields what each change of one site would do to the chain, times `sign`. Return its energy."""
-    chains, index, trial = state.chains, state.index[0], state.index[1]
-    first, last, rank = chains.bounds[chain], chains.bounds[chain + 1], chains.ranks[chain]
-    energy = chain_value(chains.values, index, first, last, rank, state.product)
+    labels, key = state.labels, state.keys[chain]
+    energy = placed_value(state.chains, chain, key, labels)
     for member in range(state.member_bounds[chain], state.member_bounds[chain + 1]):
-        site = state.members[member]
+        site = np.uint64(state.members[member])
+        present, stride = labels[site], state.chains.strides[site, chain]
         for label in range(state.species[site]):
-            if label != state.labels[site]:
-                for segment in range(first, last):
-                    trial[segment] = index[segment] + (label - state.labels[site]) * chains.strides[site, segment]
-                changed = chain_value(chains.values, trial, first, last, rank, state.product)
-                state.fields[site, label] += sign * (changed - energy)
+            labels[site] = label
+            changed = placed_value(state.chains, chain, key + (label - present) * stride, labels)
+            state.fields[site, label] += np.float32(sign * (changed - energy))
+        labels[site] = present
     return energy
 
 
@@ -172,11 +169,8 @@ def refresh(state: State) -> float:
             for label in range(state.radix):
                 fields[label] += factors.values[np.uint64(first + label * strides[axis])]
     energy = factor_energy(factors, labels)
-    for segment in range(len(chains.bases)):
-        state.index[0, segment] = chains.bases[segment]
-        for site in range(len(labels)):
-            state.index[0, segment] += labels[site] * chains.strides[site, segment]
-    for chain in range(len(chains.ranks)):
+    set_keys(chains, labels, len(labels), state.keys)
+    for chain in range(len(state.keys)):
         energy += _add_chain(state, chain, 1.0)
     return energy
 
@@ -206,6 +200,6 @@ def relabel(state: State, site: int, label: int) -> None:
     for sign_of_chains in (-1.0, 1.0):  # take the chains out as they were, and put them back as they are
         for membership in range(first, last):
             _add_chain(state, state.memberships[membership], sign_of_chains)
-        for segment in range(state.index.shape[1]):
-            state.index[0, segment] += (label - labels[site]) * state.chains.strides[site, segment]
+        for chain in range(len(state.keys)):
+            state.keys[chain] += (label - labels[site]) * state.chains.strides[site, chain]
         labels[site] = label

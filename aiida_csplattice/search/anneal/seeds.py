@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_csplattice.lattice.kernels import cell_index
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.lattice.supercells import Hnf, hnf_matrix, supercell_sites
+from aiida_csplattice.lattice.supercells import Hnf, hnf_matrix, moved_cell, supercell_sites
 from aiida_csplattice.search.compiling import bare_kernel, helper
 from aiida_csplattice.search.fold import active_sites
 from aiida_csplattice.search.streams import draw
@@ -63,16 +62,6 @@ def _shorten(vectors: np.ndarray, metric: np.ndarray) -> None:
 
 
 @helper
-def _turned(hnf: np.ndarray, rotation: np.ndarray, vector: np.ndarray, i: int, j: int, k: int) -> int:
-    """Return the cell of the supercell at (i, j, k) plus the rotated vector."""
-    for axis in range(3):
-        i += rotation[0, axis] * vector[axis]
-        j += rotation[1, axis] * vector[axis]
-        k += rotation[2, axis] * vector[axis]
-    return cell_index(hnf, i, j, k)
-
-
-@helper
 def lay_seed(
     seeds: Seeds, seed: int, vectors: np.ndarray, sites: np.ndarray, stream: np.ndarray, labels: np.ndarray
 ) -> None:
@@ -84,12 +73,13 @@ def lay_seed(
     best, best_score = 0, -1
     for operation in range(count):
         score = draw(stream, count)
-        for vector in range(3):
-            score += count * (_turned(hnf, seeds.rotations[operation], vectors[vector], 0, 0, 0) == 0)
+        for row in range(3):
+            vector = vectors[row, 0], vectors[row, 1], vectors[row, 2]
+            score += count * (moved_cell(hnf, seeds.rotations[operation], vector, (0, 0, 0)) == 0)
         if score > best_score:
             best, best_score = operation, score
     i, j, k = draw(stream, hnf[0]), draw(stream, hnf[2]), draw(stream, hnf[5])
     for site in range(len(sites)):
-        shift = seeds.shifts[best, sites[site, 0]]
-        cell = _turned(hnf, seeds.rotations[best], sites[site, 1:], i + shift[0], j + shift[1], k + shift[2])
+        shift, vector = seeds.shifts[best, sites[site, 0]], (sites[site, 1], sites[site, 2], sites[site, 3])
+        cell = moved_cell(hnf, seeds.rotations[best], vector, (i + shift[0], j + shift[1], k + shift[2]))
         labels[site] = seeds.labels[seeds.starts[seed] + cell * nsites + seeds.site_map[best, sites[site, 0]]]

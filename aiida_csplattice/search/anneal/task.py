@@ -12,6 +12,7 @@ from aiida_csplattice.search.anneal.fields import State, new_state, refresh
 from aiida_csplattice.search.anneal.kernels import Walker, anneal_runs
 from aiida_csplattice.search.anneal.seeds import Seeds, compact_cell, pack_seeds
 from aiida_csplattice.search.budget import Budget
+from aiida_csplattice.search.chains import chain_cost
 from aiida_csplattice.search.problem import Problem
 from aiida_csplattice.search.simd import padded
 from aiida_csplattice.search.streams import new_stream
@@ -25,7 +26,7 @@ _PLANE_WORK = 32_768  # facets times elements squared, which is what a new compo
 _SAMPLE_SITES, _SAMPLES = 27, 8
 _LEAST_SCALE = 1e-5  # eV, for potentials without interactions
 _CALL = 0.05  # nominal seconds between looks at the clock
-_TASK, _FOLDED, _STEP, _COUPLING, _LOOKUP, _PLANE = 5e-4, 4e-9, 2e-7, 1e-9, 2e-9, 1e-10  # nominal seconds
+_TASK, _FOLDED, _STEP, _COUPLING, _LOOKUP, _PLANE = 1e-3, 4e-9, 2e-7, 1e-9, 1e-9, 1e-10  # nominal seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +133,8 @@ def energy_scale(problem: Problem, rng: np.random.Generator) -> float:
 
 
 def _step_effort(state: State) -> float:
-    homes, chains = len(state.labels) // len(state.moved), state.chains
-    lookups = len(state.members) ** 2 / max(len(chains.ranks), 1) / len(state.labels) * chains.ranks.max(initial=0)
+    homes, costs = len(state.labels) // len(state.moved), chain_cost(state.chains.chains)[state.chains.originals]
+    lookups = np.diff(state.member_bounds) ** 2 @ costs / len(state.labels)
     return float(_STEP + _COUPLING * len(state.couplings.starts) / homes + _LOOKUP * 2 * state.radix * lookups)
 
 

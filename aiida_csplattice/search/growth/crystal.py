@@ -10,17 +10,23 @@ import numpy as np
 
 from aiida_csplattice.lattice.kernels import cell_index, hermite_rows
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.search.compiling import helper, inlined
+from aiida_csplattice.search.compiling import helper, inlined, merged
 from aiida_csplattice.search.growth.surroundings import Surroundings
 
 FAR = 32  # primitive vectors in a stand-in
-VECTORS, ATOMS, COMPLETE, SCANNED, PLACED = range(5)  # entries of a crystal's `tally`
+# A crystal whose cell is small enough repeats a neighbourhood after as many as that cell has sites. A run that has met
+# several times more with no new vector is given up.
+_REPEATS, _SPARE = 3, 8
+# A crystal's `tally`: vectors found, atoms listed, those known to be free of conflict, complete neighbourhoods, whether
+# these are yet to be listed after a fold, sites of the ball passed, and atoms placed in all runs.
+VECTORS, ATOMS, SETTLED, COMPLETE, FOLDED, SCANNED, PLACED = range(7)
 
 
 class Crystal(NamedTuple):
     """The cell `vectors` found so far, their supercell `hnf`, and the label of each of its sites in `grid`.
 
-    `atoms` rows are a site, its index in the grid, and its label. `complete` rows are the centre of a complete
+    `atoms` rows are a site, its index in the grid, and its label; until it is on the grid, the bits of
+    the species that it may take. `complete` rows are the centre of a complete
     neighbourhood and a code of its labels. `offsets` are the surroundings' sites, wrapped into the supercell.
     `metric` measures distance across the vectors found, and `primitive_metric` true distance.
     """
@@ -52,7 +58,7 @@ def new_crystal(lattice: Lattice, near: Surroundings, max_cells: int, most_atoms
         hnf=np.zeros(6, dtype=np.int64),
         grid=np.full(FAR**3 * lattice.nsites, empty, dtype=np.uint8),
         atoms=np.zeros((most_atoms, 6), dtype=np.int64),
-        complete=np.zeros((most_atoms, 5), dtype=np.int64),
+        complete=np.zeros((_REPEATS * max_cells * len(lattice.active) + _SPARE, 5), dtype=np.int64),
         offsets=near.sites.copy(),
         metric=np.zeros((4, 3)),
         primitive_metric=lattice.cell @ lattice.cell.T,
@@ -65,10 +71,9 @@ def new_crystal(lattice: Lattice, near: Surroundings, max_cells: int, most_atoms
 @inlined
 def wrap(hnf: np.ndarray, i: int, j: int, k: int) -> tuple[int, int, int]:
     """Return the primitive cell of the supercell that is a copy of (i, j, k)."""
-    cell = np.uint32(cell_index(hnf, i, j, k))
-    row = cell // np.uint32(hnf[0])
-    layer = np.uint32(row) // np.uint32(hnf[2])
-    return np.int64(cell) - np.int64(row) * hnf[0], np.int64(row) - np.int64(layer) * hnf[2], np.int64(layer)
+    layer = k // hnf[5]
+    row = (j - layer * hnf[4]) // hnf[2]
+    return (i - layer * hnf[3] - row * hnf[1]) % hnf[0], j - layer * hnf[4] - row * hnf[2], k - layer * hnf[5]
 
 
 @inlined
@@ -78,8 +83,11 @@ def grid_index(crystal: Crystal, site: np.ndarray) -> int:
 
 
 @inlined
-def look_around(crystal: Crystal, site: np.ndarray, count: int) -> None:
-    """Write the grid's indices and labels at the first `count` places around a site."""
+def look_around(crystal: Crystal, site: np.ndarray, count: int, own: int) -> None:
+    """Write the grid's indices and labels at the first `count` places around a site.
+
+    Unless `own` is negative, the site and its copies read as that label.
+    """
     hnf, nsites, indices = crystal.hnf, len(crystal.offsets), crystal.indices
     a, b, c, d, e, f = hnf[0], hnf[1], hnf[2], hnf[3], hnf[4], hnf[5]
     i0, j0, k0 = wrap(hnf, site[1], site[2], site[3])
@@ -96,8 +104,12 @@ def look_around(crystal: Crystal, site: np.ndarray, count: int) -> None:
             np.int32(i >= np.int32(a)) + np.int32(i >= np.int32(2 * a)) - np.int32(i < 0) - np.int32(i < np.int32(-a))
         )
         indices[place] = ((k * c + j) * a + i - turns * a) * nsites + bases[place]
+    around, grid, index = crystal.around, crystal.grid, indices[0]
+    label = grid[index]
+    grid[index] = label if own < 0 else own
     for place in range(count):
-        crystal.around[place] = crystal.grid[indices[place]]
+        around[place] = grid[indices[place]]
+    grid[index] = label
 
 
 @helper
@@ -137,13 +149,17 @@ def squared_length(metric: np.ndarray, i: float, j: float, k: float) -> float:
     return metric[0, 0] * i * i + metric[1, 1] * j * j + metric[2, 2] * k * k + 2 * mixed
 
 
-@helper
-def reshape(crystal: Crystal, near: Surroundings) -> None:
-    """Empty the grid, and take the supercell of the vectors found. The list of atoms is left as it is."""
-    count, metric, vectors = crystal.tally[VECTORS], crystal.metric, crystal.vectors
+@inlined
+def clear(crystal: Crystal) -> None:
+    """Take the listed atoms off the grid."""
     for atom in range(crystal.tally[ATOMS]):
         crystal.grid[crystal.atoms[atom, 4]] = crystal.empty
-    crystal.tally[COMPLETE] = 0
+
+
+@merged
+def _reshape(crystal: Crystal, sites: np.ndarray, counts: np.ndarray) -> None:
+    """Take the supercell of the vectors found, and wrap the surroundings' `sites` into it."""
+    count, metric, vectors = crystal.tally[VECTORS], crystal.metric, crystal.vectors
     complete_vectors(vectors, count)
     for row in range(3):
         for axis in range(3):
@@ -157,8 +173,36 @@ def reshape(crystal: Crystal, near: Surroundings) -> None:
         for row in range(3):
             for axis in range(3):
                 metric[row, axis] -= metric[3, row] * metric[3, axis] / length
-    for basis in range(len(near.counts)):
-        given, offsets = near.sites[basis], crystal.offsets[basis]
-        for place in range(near.counts[basis]):
+    for basis in range(len(counts)):
+        given, offsets = sites[basis], crystal.offsets[basis]
+        for place in range(counts[basis]):
             i, j, k = np.int64(given[1, place]), np.int64(given[2, place]), np.int64(given[3, place])
             offsets[1, place], offsets[2, place], offsets[3, place] = wrap(crystal.hnf, i, j, k)
+
+
+@helper
+def fold(crystal: Crystal, sites: np.ndarray, counts: np.ndarray) -> None:
+    """Move the atoms into the supercell of the vectors found. Where unlike atoms meet, the site is left empty."""
+    atoms, tally, kept = crystal.atoms, crystal.tally, 0
+    clear(crystal)
+    _reshape(crystal, sites, counts)
+    for atom in range(tally[ATOMS]):
+        index, label, twin = grid_index(crystal, atoms[atom]), atoms[atom, 5], kept
+        if crystal.grid[index] == crystal.empty:
+            for column in range(4):
+                atoms[kept, column] = atoms[atom, column]
+            atoms[kept, 4], atoms[kept, 5], crystal.grid[index] = index, 0, label
+            kept += 1
+        elif crystal.grid[index] == label:
+            continue
+        else:
+            twin = 0
+            while atoms[twin, 4] != index:
+                twin += 1
+        atoms[twin, 5] |= 1 << label
+    for atom in range(kept):
+        if atoms[atom, 5] & (atoms[atom, 5] - 1):
+            crystal.grid[atoms[atom, 4]] = crystal.empty
+        else:
+            atoms[atom, 5] = crystal.grid[atoms[atom, 4]]
+    tally[ATOMS], tally[SETTLED], tally[COMPLETE], tally[FOLDED] = kept, 0, 0, 1

@@ -4,20 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_csplattice.search.compiling import bare_kernel, helper, inlined
+from aiida_csplattice.search.chains import Memory
+from aiida_csplattice.search.compiling import bare_kernel, merged
 from aiida_csplattice.search.growth.bias import Bias, add_bias, raise_bias
 from aiida_csplattice.search.growth.crystal import (
     ATOMS,
     COMPLETE,
     FAR,
+    FOLDED,
     PLACED,
     SCANNED,
+    SETTLED,
     VECTORS,
     Crystal,
+    clear,
     complete_vectors,
+    fold,
     grid_index,
     look_around,
-    reshape,
     squared_length,
 )
 from aiida_csplattice.search.growth.neighbourhoods import Neighbourhoods
@@ -46,27 +50,23 @@ class Grower(NamedTuple):
     energies: np.ndarray
     extras: np.ndarray
     finished: np.ndarray
-    index: np.ndarray
-    product: np.ndarray
+    memory: Memory
     centre: np.ndarray
 
 
-@inlined
+@merged
 def site_energies(grower: Grower, site: np.ndarray) -> int:
     """Write the biased energy of each species on an empty site to `extras`, up to a constant.
 
     Return how many neighbourhoods it would complete; the places of their centres are in `finished`.
     """
-    near, crystal, basis, index = grower.near, grower.crystal, site[0], grid_index(grower.crystal, site)
-    crystal.grid[index] = crystal.empty + 1
-    look_around(crystal, site, near.counts[basis])
-    crystal.grid[index] = crystal.empty
+    near, crystal, basis = grower.near, grower.crystal, site[0]
+    look_around(crystal, site, near.counts[basis], crystal.empty + 1)
     set_cluster_energies(near, basis, crystal.around, crystal.empty, grower.energies)
     out, count = grower.extras, 0
     for label in range(near.species[basis]):
         out[label] = grower.energies[label] + grower.costs[basis, label]
-    if len(near.links):
-        add_chain_energies(near, basis, crystal.around, crystal.empty, grower.index, grower.product, out)
+    add_chain_energies(near, grower.memory, basis, crystal.around, out)
     for row in range(near.hood_bounds[basis], near.hood_bounds[basis + 1]):
         kind, places = near.hoods[row, 0], near.hoods[row, 1:]
         empties = add_bias(grower.hoods, grower.bias, kind, crystal.around, places, near.species[basis], out)
@@ -75,10 +75,10 @@ def site_energies(grower: Grower, site: np.ndarray) -> int:
     return count
 
 
-@inlined
-def _fill(grower: Grower, atom: np.ndarray, choices: int) -> int:
-    """Give the atom the lowest of the species in the bits of `choices`, and return as `site_energies` does."""
-    count, lowest = site_energies(grower, atom), np.inf
+@merged
+def _fill(grower: Grower, atom: np.ndarray) -> int:
+    """Give the atom the lowest of the species whose bits it has for a label, and return as `site_energies` does."""
+    count, lowest, choices = site_energies(grower, atom), np.inf, atom[5]
     for label in range(grower.near.species[atom[0]]):
         energy = grower.extras[label] + _TIE / 1024 * draw(grower.stream, 1024)
         if choices >> label & 1 and energy < lowest:
@@ -89,11 +89,11 @@ def _fill(grower: Grower, atom: np.ndarray, choices: int) -> int:
     return count
 
 
-@inlined
+@merged
 def _read_neighbourhood(grower: Grower, centre: np.ndarray) -> bool:
     """Copy the labels around a site to the bias's `digits`, and return whether none is empty."""
     crystal, size = grower.crystal, grower.hoods.sizes[grower.hoods.kinds[centre[0]]]
-    look_around(crystal, centre, size)
+    look_around(crystal, centre, size, -1)
     for position in range(size):
         grower.bias.digits[position] = crystal.around[position]
         if crystal.around[position] == crystal.empty:
@@ -101,7 +101,7 @@ def _read_neighbourhood(grower: Grower, centre: np.ndarray) -> bool:
     return True
 
 
-@inlined
+@merged
 def _match(grower: Grower, centre: np.ndarray, shortest: float) -> float:
     """Enter a neighbourhood if it is complete, and compare it with the others.
 
@@ -133,40 +133,12 @@ def _match(grower: Grower, centre: np.ndarray, shortest: float) -> float:
     return shortest
 
 
-@helper
-def fold(grower: Grower) -> None:
-    """Move the atoms into the supercell of the vectors found. Where unlike atoms meet, the lower in energy stays."""
-    crystal, atoms, kept = grower.crystal, grower.crystal.atoms, 0
-    reshape(crystal, grower.near)
-    for atom in range(crystal.tally[ATOMS]):
-        index, label, twin = grid_index(crystal, atoms[atom]), atoms[atom, 5], kept
-        if crystal.grid[index] == crystal.empty:
-            for column in range(4):
-                atoms[kept, column] = atoms[atom, column]
-            atoms[kept, 4], atoms[kept, 5], crystal.grid[index] = index, 0, label
-            kept += 1
-        elif crystal.grid[index] == label:
-            continue
-        else:
-            twin = 0
-            while atoms[twin, 4] != index:
-                twin += 1
-        atoms[twin, 5] |= 1 << label  # for now, the bits of all species that have met here
-    crystal.tally[ATOMS] = kept
-    for atom in range(kept):
-        if atoms[atom, 5] & (atoms[atom, 5] - 1):
-            crystal.grid[atoms[atom, 4]] = crystal.empty
-    for atom in range(kept):
-        if crystal.grid[atoms[atom, 4]] == crystal.empty:
-            _fill(grower, atoms[atom], atoms[atom, 5])
-        atoms[atom, 5] = crystal.grid[atoms[atom, 4]]
-
-
-@inlined
-def _choose_site(grower: Grower, last: np.ndarray, site: np.ndarray) -> bool:
-    """Write the next site: the empty neighbour of the `last` that is nearest to the start, or else any empty site."""
-    crystal, ball, size = grower.crystal, grower.ball, grower.hoods.sizes[grower.hoods.kinds[last[0]]]
-    look_around(crystal, last, size)
+@merged
+def _choose_site(grower: Grower, count: int, site: np.ndarray) -> bool:
+    """Write the site after `count` atoms: the last one's empty neighbour nearest to the start, if it has one."""
+    crystal, ball, last = grower.crystal, grower.ball, grower.crystal.atoms[max(count - 1, 0)]
+    size = grower.hoods.sizes[grower.hoods.kinds[last[0]]] if count else 0
+    look_around(crystal, last, size, -1)
     offsets, nearest = grower.near.sites[last[0]], np.inf
     for place in range(size):
         if crystal.around[place] == crystal.empty:
@@ -195,44 +167,56 @@ def _choose_site(grower: Grower, last: np.ndarray, site: np.ndarray) -> bool:
     return False
 
 
-@inlined
-def _grow(grower: Grower) -> bool:
-    """Grow one structure, and return whether it closed before the room for atoms ran out."""
+@merged
+def step(grower: Grower) -> bool:
+    """Settle a conflict or else add an atom, and fold if that shows a cell vector. Return whether to go on."""
     crystal, tally, atoms = grower.crystal, grower.crystal.tally, grower.crystal.atoms
-    tally[VECTORS] = tally[SCANNED] = 0
-    reshape(crystal, grower.near)
-    tally[ATOMS], limit = 0, tally[PLACED] + len(atoms) - 1
-    for column in range(4):
-        atoms[0, column] = grower.ball[0, column]
-    while tally[ATOMS] < len(atoms) - 1 and (tally[PLACED] < limit or tally[VECTORS] == 3):
-        atom, shortest = atoms[tally[ATOMS]], np.inf
-        count = _fill(grower, atom, _ANY)
+    settled, count = tally[SETTLED], 0
+    while settled < tally[ATOMS] and crystal.grid[atoms[settled, 4]] != crystal.empty:
+        settled += 1
+    atom, is_new = atoms[settled], settled == tally[ATOMS]
+    if is_new and not tally[FOLDED]:
+        if settled == len(atoms) or tally[COMPLETE] == len(crystal.complete):
+            return False
+        if not _choose_site(grower, settled, atom):
+            return False
+        atom[5] = _ANY
         tally[ATOMS] += 1
-        for finished in range(count if tally[VECTORS] < 3 else 0):
-            for column in range(4):
-                offset = grower.near.sites[atom[0], column, grower.finished[finished]]
+    if settled < tally[ATOMS]:
+        count = _fill(grower, atom)
+        tally[SETTLED] = settled + 1
+        if not is_new:
+            return True
+    # Once the conflicts of a fold are settled, any neighbourhood may have become complete.
+    shortest, everywhere, tally[FOLDED] = np.inf, tally[FOLDED], 0
+    for index in range(0 if tally[VECTORS] == 3 else tally[ATOMS] if everywhere else count):
+        for column in range(4):
+            if everywhere:
+                grower.centre[column] = atoms[index, column]
+            else:
+                offset = grower.near.sites[atom[0], column, grower.finished[index]]
                 grower.centre[column] = offset + (atom[column] if column else 0)
-            shortest = _match(grower, grower.centre, shortest)
-        while shortest < np.inf:
-            tally[VECTORS] += 1
-            fold(grower)
-            shortest = np.inf
-            for centre in range(tally[ATOMS] if tally[VECTORS] < 3 else 0):
-                shortest = _match(grower, atoms[centre], shortest)
-        if not _choose_site(grower, atoms[tally[ATOMS] - 1], atoms[tally[ATOMS]]):
-            return tally[VECTORS] == 3
-    return False
+        shortest = _match(grower, grower.centre, shortest)
+    if shortest < np.inf:
+        tally[VECTORS] += 1
+        fold(crystal, grower.near.sites, grower.near.counts)
+    return True
 
 
 @bare_kernel
 def grow_runs(grower: Grower, first: int, last: int, supercells: np.ndarray, labels: np.ndarray) -> None:
     """Do the runs from `first` to before `last`, and write each one's supercell and labels if it closed."""
-    crystal = grower.crystal
+    crystal, tally, hnf = grower.crystal, grower.crystal.tally, grower.crystal.hnf
     for run in range(first, last):
-        closed = _grow(grower)
+        clear(crystal)
+        tally[VECTORS] = tally[SCANNED] = tally[ATOMS] = 0
+        fold(crystal, grower.near.sites, grower.near.counts)
+        while step(grower):
+            pass
+        closed = tally[VECTORS] == 3 and tally[ATOMS] < len(crystal.atoms)
         for column in range(6 if closed else 0):
-            supercells[run, column] = crystal.hnf[column]
-        for row in range(crystal.tally[ATOMS]):
+            supercells[run, column] = hnf[column]
+        for row in range(tally[ATOMS]):
             atom = crystal.atoms[row]
             if closed:
                 labels[run, atom[4]] = atom[5]

@@ -9,7 +9,7 @@ from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import cartesian
 from aiida_csplattice.search.budget import Budget
-from aiida_csplattice.search.chains import chain_work
+from aiida_csplattice.search.chains import chain_cost
 from aiida_csplattice.search.growth.bias import new_bias
 from aiida_csplattice.search.growth.crystal import PLACED, new_crystal
 from aiida_csplattice.search.growth.kernels import Grower, grow_runs
@@ -28,7 +28,7 @@ _RUNS_A_CALL = 32  # between looks at the clock
 _ATOMS_A_NEIGHBOUR = 40  # a run that has not closed after this many atoms per site of a neighbourhood is given up
 _BALL = 6  # primitive cells in each direction, within which growth may jump when it has walled itself in
 _MOST_WORDS = 2048
-_RUN, _ATOM, _LOOKUP, _WORD = 2e-5, 3e-7, 1e-9, 1e-9  # nominal seconds
+_RUN, _ATOM, _LOOKUP, _WORD, _SUBSET = 2e-5, 4e-7, 1e-9, 5e-10, 3e-9  # nominal seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +65,7 @@ class Growth:
             energies=np.empty(padded(crystal.empty, NARROW), dtype=np.float32),
             extras=np.empty(crystal.empty),
             finished=np.empty(len(near.hoods) + 1, dtype=np.int64),
-            index=np.empty((2, len(near.chains.bases)), dtype=np.int64),
-            product=chain_work(near.chains),
+            memory=self.tables.memory,
             centre=np.empty(4, dtype=np.int64),
         )
 
@@ -85,9 +84,13 @@ class Growth:
             if hnf[0]
         ]
         near, active = self.near, len(self.tables.lattice.active)
-        lookups = len(near.clusters) + 4 * near.links.size
+        lookups = (
+            len(near.clusters) + near.links.size + grower.crystal.empty * chain_cost(near.chains) @ near.chains.sizes
+        )
         atom = _ATOM + (_LOOKUP * lookups + _WORD * grower.bias.used[0] * near.hoods.size) / active
-        return orderings, done, float(_RUN * done + atom * grower.crystal.tally[PLACED])
+        raised = sum(len(ordering.labels) for ordering in orderings) * active // nsites
+        spreading = _SUBSET * raised * 2.0 ** self.hoods.sizes.max() * bool(len(self.hoods.shares))
+        return orderings, done, float(_RUN * done + spreading + atom * grower.crystal.tally[PLACED])
 
 
 def grow(problem: Problem, budget: Budget, runs: float, rng: np.random.Generator) -> int:

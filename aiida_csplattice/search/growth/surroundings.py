@@ -3,12 +3,11 @@
 Labels run over the species, then *empty*, then *own*, which marks the site being filled and its periodic copies.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from aiida_csplattice.search.chains import Chains, chain_value
+from aiida_csplattice.search.chains import Chains, Memory, chain_value
 from aiida_csplattice.search.compiling import inlined
 from aiida_csplattice.search.growth.neighbourhoods import Neighbourhoods
 from aiida_csplattice.search.simd import NARROW, load_narrow, padded, spread_narrow, store
@@ -21,7 +20,7 @@ class Surroundings(NamedTuple):
 
     Rows ``cluster_bounds[b, n]`` to ``[b, n + 1]`` of `clusters` are the clusters with n other sites: the start of a
     table in `values`, and their places. A table gives the energy of each species for each labelling of those sites.
-    Rows ``chain_bounds[b]`` to ``[b + 1]`` of `links` are a chain, its first site and the places of its sites. Likewise
+    Rows ``chain_bounds[b]`` to ``[b + 1]`` of `links` are a chain and the places of its sites. Likewise
     `hood_bounds` and `hoods`, whose rows are the kind of a neighbourhood that holds the site, and its places.
     """
 
@@ -56,10 +55,9 @@ def build_surroundings(tables: Tables, hoods: Neighbourhoods) -> Surroundings:
         for sites in around
         for axis, site in enumerate(sites)
     ]
-    firsts = np.searchsorted(chains.segments, chains.bounds).tolist()
-    members = [chains.sites[first:last].tolist() for first, last in pairwise(firsts)]
+    members = [sites[:size].tolist() for sites, size in zip(chains.sites, chains.sizes, strict=True)]
     link_rows = [
-        (site[0], chain, firsts[chain], firsts[chain + 1], *seen_from(sites, axis))
+        (site[0], chain, *seen_from(sites, axis))
         for chain, sites in enumerate(members)
         for axis, site in enumerate(sites)
     ]
@@ -136,24 +134,16 @@ def set_cluster_energies(near: Surroundings, basis: int, around: np.ndarray, emp
 
 
 @inlined
-def add_chain_energies(
-    near: Surroundings, basis: int, around: np.ndarray, empty: int, index: np.ndarray, work: np.ndarray, out: np.ndarray
-) -> None:
+def add_chain_energies(near: Surroundings, memory: Memory, basis: int, around: np.ndarray, out: np.ndarray) -> None:
     """Add the chains' energy for each species. One that holds the site several times is met as often, and shared."""
-    chains, steps = near.chains, index[1]
+    chains = near.chains
     for row in range(near.chain_bounds[basis], near.chain_bounds[basis + 1]):
-        chain, first_site, copies = near.links[row, 0], np.int64(near.links[row, 1]), 0
-        first, last = chains.bounds[chain], chains.bounds[chain + 1]
-        for segment in range(first, last):
-            index[0, segment], steps[segment] = chains.bases[segment], 0
-        for site in range(first_site, near.links[row, 2]):
-            label = around[near.links[row, 3 + site - first_site]]
-            if label > empty:
-                steps[chains.segments[site]] += chains.strides[site]
-                copies += 1
-            else:
-                index[0, chains.segments[site]] += label * chains.strides[site]
+        chain, places = near.links[row, 0], near.links[row, 1:]
+        key, own, copies = chains.bases[chain], 0, 0
+        for site in range(chains.sizes[chain]):
+            label, stride = np.int64(around[places[site]]), chains.strides[chain, site]
+            is_own = label > chains.empty
+            key, own, copies = key + (0 if is_own else label) * stride, own + is_own * stride, copies + is_own
+        share = 1.0 / copies
         for label in range(near.species[basis]):
-            out[label] += chain_value(chains.values, index[0], first, last, chains.ranks[chain], work) / copies
-            for segment in range(first, last):
-                index[0, segment] += steps[segment]
+            out[label] += share * chain_value(chains, memory, chain, key + label * own, around, places, label)

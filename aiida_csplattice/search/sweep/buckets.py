@@ -62,9 +62,10 @@ def build_buckets(factors: Factors, shape: Shape) -> Buckets:
 @inlined
 def locate(buckets: Buckets, bucket: int, labels: np.ndarray) -> int:
     """Return where the bucket's vector for these labels begins."""
-    start = buckets.starts[bucket]
+    row = np.uint64(bucket)
+    start = buckets.starts[row]
     for axis in range(MAX_ORDER):
-        start += buckets.strides[bucket, axis] * labels[buckets.sites[bucket, axis]]
+        start += buckets.strides[row, axis] * labels[buckets.sites[row, axis]]
     return start
 
 
@@ -90,7 +91,7 @@ def _classify(factors: Factors, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def _allot(keys: np.ndarray, outer: int, radix: int, widths: np.ndarray) -> tuple[np.ndarray, ...]:
     """Give each of the ascending `keys` its place. They are in order of part, and then of their last outer site."""
-    sites, strides = np.zeros((len(keys), MAX_ORDER), np.int64), np.zeros((len(keys), MAX_ORDER), np.int64)
+    sites, strides = np.zeros((len(keys), MAX_ORDER), np.uint8), np.zeros((len(keys), MAX_ORDER), np.int64)
     starts, bounds, size = np.empty(len(keys) + 1, np.int64), np.zeros((ROWS + 1, outer + 2), np.int64), 0
     for bucket in range(len(keys)):
         part, axis, depth = keys[bucket] >> outer, 0, 0

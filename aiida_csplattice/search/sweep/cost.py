@@ -8,31 +8,39 @@ from functools import reduce
 
 import numpy as np
 
+from aiida_csplattice.search.chains import chain_cost
 from aiida_csplattice.search.problem import Problem
 from aiida_csplattice.search.sweep import walk
+from aiida_csplattice.search.sweep.buckets import ROWS
 from aiida_csplattice.search.sweep.layout import Shape
 
 SIZE, FOUND = 3e-3, 2e-5  # updating the hull after each size, and each ordering that is handed to it
-_TASK = 3e-4
-_TABLE_ENTRY = 4e-9
+_TASK, _FOLDED = 4e-4, 7e-7
+_TABLE_ENTRY = 3e-9
 _STATE_ENTRY = 2e-10
 _ROW, _ROW_ENTRY = 4e-8, 1.5e-10
-_LOOKUP = 6e-10
+_LOOKUP = 8e-10
 _CHECK, _FACTOR = 1e-7, 2e-9
-_ORDERING = 1e-9  # each distinct ordering of a cluster expansion, when the bound prunes as it usually does
+_ORDERING = 2e-10  # each distinct ordering of a cluster expansion, when the bound prunes as it usually does
 _LATE_PRUNING = 4.0  # only the outer sites are pruned by composition, so more is walked than is wanted
 _LARGEST_EXPONENT = 600.0  # keeps absurd counts finite
 
 
+def row_price(shape: Shape, cell: walk.Supercell) -> float:
+    """Return the effort of evaluating one row."""
+    lookups = chain_cost(cell.chains.chains).sum() * (cell.translations + 1)
+    blocks = len(cell.buckets.sites) - cell.buckets.bounds[ROWS, 0]
+    return float(_ROW + len(shape.tail_labels) * (_ROW_ENTRY * (1 + blocks) + _LOOKUP * lookups))
+
+
 def price(shape: Shape, cell: walk.Supercell, tally: np.ndarray) -> float:
     """Return the effort of a task that has ended."""
-    lookups = len(cell.chains.bases) * cell.chains.ranks.max(initial=0)
-    row = _ROW + len(shape.tail_labels) * (_ROW_ENTRY + _LOOKUP * lookups)
     return float(
         _TASK
         + _TABLE_ENTRY * len(cell.buckets.values)
         + _STATE_ENTRY * tally[walk.NODES] * cell.buckets.offsets[-1]
-        + row * tally[walk.ROWS_READ]
+        + _FOLDED * len(cell.factors.starts)
+        + row_price(shape, cell) * tally[walk.ROWS_READ]
         + _CHECK * tally[walk.CHECKS]
         + _FACTOR * tally[walk.CONFIRMED] * len(cell.factors.starts)
     )
@@ -48,10 +56,9 @@ def estimate(problem: Problem, ncells: int) -> float:
     """Estimate the effort of sweeping all supercells of `ncells` cells, before anything has been measured."""
     if not problem.may_fit(ncells):
         return 0.0
-    chains = problem.tables.chains
-    lookups = ncells * len(chains.bases) * chains.ranks.max(initial=0)
+    lookups = ncells * chain_cost(problem.tables.chains).sum()
     orderings = ordering_count(problem, ncells) * min(1.0, _LATE_PRUNING * _wanted_share(problem, ncells))
-    return float(SIZE + 4 * _TASK * _supercell_count(problem, ncells) + orderings * (_ORDERING + 2 * _LOOKUP * lookups))
+    return float(SIZE + 4 * _TASK * _supercell_count(problem, ncells) + orderings * (_ORDERING + 3 * _LOOKUP * lookups))
 
 
 def _supercell_count(problem: Problem, ncells: int) -> float:

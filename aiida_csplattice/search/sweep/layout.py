@@ -5,14 +5,14 @@ to be bounded together. Those of the *tail* sites form a row, which is evaluated
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.lattice.supercells import Hnf, site_indices, supercell_permutations, supercell_sites
-from aiida_csplattice.search.fold import active_sites, slots_of
+from aiida_csplattice.lattice.supercells import Hnf, supercell_permutations
+from aiida_csplattice.search.fold import slots_of
 from aiida_csplattice.search.simd import WIDE, padded
 
 # Labellings of the lanes and of the tail. More spread the cost of a node further, but leave fewer outer sites for
@@ -46,12 +46,9 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The `shape` for supercells of `ncells` cells, their active `sites` in order, which of those are of one `kind`,
-    and the atom `counts` of each composition."""
+    """The `shape` for supercells of `ncells` cells, and the atom `counts` of each composition."""
 
     ncells: int
-    sites: np.ndarray
-    kinds: np.ndarray
     shape: Shape
     counts: np.ndarray
 
@@ -59,13 +56,11 @@ class Layout:
 @lru_cache(maxsize=64)
 def build_layout(lattice: Lattice, ncells: int, with_chains: bool) -> Layout:
     """Return the layout for all supercells of one size. Sites that allow the same species are kept together."""
-    sites = active_sites(lattice, ncells)
-    kinds = np.array([lattice.allowed.index(site) for site in lattice.allowed])[sites % lattice.nsites]
-    sites, kinds = sites[np.argsort(kinds, kind="stable")], np.sort(kinds)
+    kinds = np.sort(np.repeat(_kinds(lattice)[list(lattice.active)], ncells))
     radix = np.array([len(lattice.allowed[kind]) for kind in kinds], dtype=np.int64)
     most = _MOST_WITH_CHAINS if with_chains else _MOST_LABELLINGS
-    tail = len(radix) - _group_size(radix[::-1], most, len(radix) // _SHARE)
-    outer = tail - _group_size(radix[:tail][::-1], most, len(radix) // _SHARE)
+    tail = len(radix) - _group_size(radix[::-1], most, (len(radix) + 1) // _SHARE)
+    outer = tail - _group_size(radix[:tail][::-1], most, (len(radix) + 1) // _SHARE)
     lane_labels, real_lanes = _labellings(radix[outer:tail])
     tail_labels, real_tails, indicators = _row(radix[tail:], lattice.element_index.shape[1])
 
@@ -83,19 +78,36 @@ def build_layout(lattice: Lattice, ncells: int, with_chains: bool) -> Layout:
     final = np.vstack([final, np.full(len(tail_labels), len(counts))])
     low = indicators.shape[2]
     shape = Shape(outer, radix, lane_labels, tail_labels, low, indicators, np.vstack(steps), first_leaf, middle, final)
-    return Layout(ncells, sites, kinds, shape, counts)
+    return Layout(ncells, shape, counts)
 
 
 @lru_cache(maxsize=4096)
-def symmetries(lattice: Lattice, hnf: Hnf) -> np.ndarray:
-    """Return the supercell's permutations of its active sites but for the identity, the pure translations first."""
-    ncells = hnf[0] * hnf[2] * hnf[5]
-    sites = active_sites(lattice, ncells)
-    translations = site_indices(hnf, lattice.nsites, supercell_sites(hnf, lattice.nsites)[sites])
-    every = supercell_permutations(lattice, hnf)[:, sites]
-    # A translation is fixed by where it takes the first site.
-    others = every[(every != translations[every[:, 0] // lattice.nsites]).any(axis=1)]
-    return slots_of(sites, ncells * lattice.nsites)[np.vstack([translations[1:], others])].astype(np.int16)
+def arrange(lattice: Lattice, hnf: Hnf) -> tuple[np.ndarray, np.ndarray]:
+    """Return a supercell's active sites in the layout's order, and their permutations by symmetry.
+
+    The pure translations come first, and the identity is left out. Cells are listed subgroup by subgroup, so that the
+    outer sites map among themselves under as many translations as possible, each of which then prunes in full.
+    """
+    a, _, c, _, _, f = hnf
+    cells = np.add.outer(np.add.outer(_by_subgroups(f) * c, _by_subgroups(c)) * a, _by_subgroups(a)).reshape(-1, 1)
+    sites = (cells * lattice.nsites + lattice.active).ravel()
+    sites = sites[np.argsort(_kinds(lattice)[sites % lattice.nsites], kind="stable")]
+    images = slots_of(sites, a * c * f * lattice.nsites)[supercell_permutations(lattice, hnf)[1:, sites]]
+    return sites, np.ascontiguousarray(images, dtype=np.uint8)
+
+
+def _kinds(lattice: Lattice) -> np.ndarray:
+    """Return for each basis site the first that allows the same species."""
+    return np.array([lattice.allowed.index(site) for site in lattice.allowed])
+
+
+@cache
+def _by_subgroups(count: int) -> np.ndarray:
+    """Return the numbers modulo `count`, the largest subgroup first and then its cosets, and so on within it."""
+    if count == 1:
+        return np.zeros(1, dtype=np.int64)
+    prime = next(factor for factor in range(2, count + 1) if count % factor == 0)
+    return np.add.outer(np.arange(prime), prime * _by_subgroups(count // prime)).ravel()
 
 
 def _group_size(radix: np.ndarray, most_labellings: int, most_sites: int) -> int:

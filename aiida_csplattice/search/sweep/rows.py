@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_csplattice.search.chains import PlacedChains, chain_value
+from aiida_csplattice.search.chains import PlacedChains, placed_value, set_keys
 from aiida_csplattice.search.compiling import inlined
 from aiida_csplattice.search.simd import WIDE, first_bit, least, least_element, load, not_above, spread, store
 from aiida_csplattice.search.sweep.buckets import BASE, FIELDS, ROWS, TAIL, Buckets, locate
@@ -22,10 +22,9 @@ class Work(NamedTuple):
     fields: np.ndarray
     highs: np.ndarray
     row: np.ndarray
-    index: np.ndarray  # (2, segments) of the chains: without the tail, and with it
-    tail_index: np.ndarray  # (segments, row): what the tail adds to it
+    keys: np.ndarray  # of the chains, without the tail
+    tail_keys: np.ndarray  # (row, chains): what the tail adds to them
     sums: np.ndarray
-    product: np.ndarray
 
 
 @inlined
@@ -50,7 +49,7 @@ def descend(buckets: Buckets, depth: int, work: Work) -> None:
 
 
 @inlined
-def bound_lanes(shape: Shape, buckets: Buckets, ceilings: np.ndarray, work: Work) -> int:
+def bound_lanes(shape: Shape, buckets: Buckets, tilts: np.ndarray, ceilings: np.ndarray, work: Work) -> int:
     """List the lanes whose bound is not above their ceiling, and count them.
 
     The bound lets each tail site take the label that suits the other sites best, and gives what joins the tail sites
@@ -67,8 +66,9 @@ def bound_lanes(shape: Shape, buckets: Buckets, ceilings: np.ndarray, work: Work
         bound = load(state, offsets[BASE] + lane) + constant
         for site in range(tails):
             lowest = spread(np.inf)
-            for field in range(site * radix, site * radix + shape.radix[len(shape.radix) - tails + site]):
-                own = spread(state[np.uint64(field)])
+            for label in range(shape.radix[len(shape.radix) - tails + site]):
+                field = site * radix + label
+                own = spread(state[np.uint64(field)]) - load(tilts, label * lanes + lane)
                 lowest = least(lowest, load(state, offsets[FIELDS] + field * lanes + lane) + own)
             bound += lowest
         bits = not_above(bound, load(ceilings, lane))
@@ -120,25 +120,18 @@ def evaluate_row(shape: Shape, buckets: Buckets, lane: int, blocks: int, bars: n
 
 
 @inlined
-def sum_chains(chains: PlacedChains, labelled: int, work: Work) -> None:
-    """Write the chains' energy for each labelling of the tail, given the first `labelled` sites."""
-    index, full, sums = work.index[0], work.index[1], work.sums
-    for segment in range(len(index)):
-        index[segment] = chains.bases[segment]
-    for site in range(labelled):
-        label, strides = work.labels[site], chains.strides[site]
-        for segment in range(len(index)):
-            index[segment] += label * strides[segment]
+def sum_chains(placed: PlacedChains, tail_labels: np.ndarray, work: Work) -> None:
+    """Write the chains' energy for each labelling of the tail, given all other labels."""
+    labels, keys, sums, tails = work.labels, work.keys, work.sums, tail_labels.shape[1]
+    set_keys(placed, labels, len(labels) - tails, keys)
     for entry in range(len(sums)):
-        sums[entry] = 0.0
-    for chain in range(len(chains.ranks)):
-        first, last = chains.bounds[chain], chains.bounds[chain + 1]
-        if last - first == 1:
-            table, offsets = chains.values[index[first] :], work.tail_index[first]
-            for entry in range(len(sums)):
-                sums[entry] += table[offsets[entry]]
-            continue
-        for entry in range(len(sums)):
-            for segment in range(first, last):
-                full[segment] = index[segment] + work.tail_index[segment, entry]
-            sums[entry] += chain_value(chains.values, full, first, last, chains.ranks[chain], work.product)
+        total, moves = 0.0, work.tail_keys[entry]
+        if not len(placed.memory.keys):
+            for chain in range(len(keys)):
+                total += placed.chains.values[np.uint64(keys[chain] + moves[chain])]
+        else:
+            for site in range(tails):
+                labels[len(labels) - tails + site] = tail_labels[entry, site]
+            for chain in range(len(keys)):
+                total += placed_value(placed, chain, keys[chain] + moves[chain], labels)
+        sums[entry] = total

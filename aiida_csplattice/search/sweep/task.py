@@ -7,20 +7,20 @@ import numpy as np
 
 from aiida_csplattice.lattice.supercells import Hnf
 from aiida_csplattice.search.budget import Budget
-from aiida_csplattice.search.chains import chain_work, place_chains
+from aiida_csplattice.search.chains import place_chains
 from aiida_csplattice.search.fold import fold, slots_of
 from aiida_csplattice.search.pool import RESOLUTION, lowest_of_each
 from aiida_csplattice.search.problem import Problem
 from aiida_csplattice.search.sweep import cost, walk
 from aiida_csplattice.search.sweep.buckets import ROWS, build_buckets
-from aiida_csplattice.search.sweep.layout import Layout, symmetries
+from aiida_csplattice.search.sweep.layout import Layout, Shape, arrange
 from aiida_csplattice.search.sweep.rows import Work
 from aiida_csplattice.search.sweep.walk import Bars, Found, Supercell
 from aiida_csplattice.search.tables import Tables
 
 # Rounding errors of a sum, as a share of its terms' total size: a few times the precision of one addition.
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
-_NODES_A_CALL = 256  # between looks at the clock
+_CALL = 0.2  # nominal seconds between looks at the clock, if the bound prunes nothing
 _BRANCHES_A_PART = 200  # outer labellings, before symmetry, that are dealt to each part, so that parts are even
 
 
@@ -58,12 +58,13 @@ class Size:
         hull[wanted] = pool.hull_energies(counts[wanted]) - problem.tables.baseline(counts[wanted], layout.ncells)
         atoms = np.append(counts.sum(axis=1), 0).astype(float)
         rows = (hull + max(pool.cut, pool.reach) * atoms).astype(np.float32)[shape.final]
-        peaks = rows.max(axis=1)
+        tilts, leans = _tilt(shape, rows)
+        peaks = (rows - leans).max(axis=1)
         alive = np.append(np.zeros(shape.first_leaf, dtype=bool), peaks[shape.middle].max(axis=1) > -np.inf)
         for _ in range(shape.outer):
             alive[: shape.first_leaf] = alive[shape.step].any(axis=1)
         best, cut = np.full(len(hull), np.inf), np.array([pool.cut])
-        bars = Bars(atoms, hull, best, cut, pool.reach, 0.0, rows, peaks, peaks[shape.middle], alive)
+        bars = Bars(atoms, hull, best, cut, pool.reach, 0.0, rows, tilts, leans, peaks, peaks[shape.middle], alive)
         return cls(problem.tables, layout, bars, pool.window, pool.capacity, budget)
 
     def thin(self, found: Found, cut: float) -> tuple[np.ndarray, float]:
@@ -85,18 +86,17 @@ class Size:
 
     def sweep(self, hnf: Hnf, part: int, parts: int) -> tuple[Found, float, float, bool]:
         """Return what one share of a supercell holds, the cut, the effort spent, and whether the share is done."""
-        shape, sites = self.layout.shape, self.layout.sites
-        cell = self._supercell(hnf, sites)
+        shape, (sites, symmetries) = self.layout.shape, arrange(self.tables.lattice, hnf)
+        cell = self._supercell(hnf, sites, symmetries)
         bars, work, tally = self._bars(cell), self._work(cell), np.zeros(walk.TALLIES, dtype=np.int64)
         limit = 2 * self.capacity + len(bars.hull)
         room = limit + len(shape.lane_labels) * len(shape.tail_labels)
         found = Found(np.empty((room, len(sites)), dtype=np.uint8), np.empty(room), np.empty(room, dtype=np.int64))
         depth = np.searchsorted(np.cumprod(shape.radix, dtype=float), _BRANCHES_A_PART * parts) + 1
         share, done = (int(min(depth, shape.outer)), part, parts), False
+        stretch = 1 + int(_CALL / (len(shape.lane_labels) * cost.row_price(shape, cell)))
         while not (done or self.budget.is_late):
-            done = walk.walk(
-                shape, cell, bars, share, (int(tally[walk.NODES]) + _NODES_A_CALL, limit), work, found, tally
-            )
+            done = walk.walk(shape, cell, bars, share, (int(tally[walk.NODES]) + stretch, limit), work, found, tally)
             if tally[walk.FOUND] >= limit:
                 keep, bars.cut[0] = self.thin(Found(*(array[: tally[walk.FOUND]] for array in found)), bars.cut[0])
                 for array in found:
@@ -108,15 +108,13 @@ class Size:
         kept = Found(labels, found.energies[:count].copy(), found.compositions[:count].copy())
         return kept, float(bars.cut[0]), cost.price(shape, cell, tally), done
 
-    def _supercell(self, hnf: Hnf, sites: np.ndarray) -> Supercell:
+    def _supercell(self, hnf: Hnf, sites: np.ndarray, symmetries: np.ndarray) -> Supercell:
         lattice, ncells = self.tables.lattice, self.layout.ncells
         slots = slots_of(sites, ncells * lattice.nsites)
         factors = fold(self.tables.clusters, hnf, slots)
-        renumber = slots[slots >= 0]
-        images = renumber[symmetries(lattice, hnf)[:, np.argsort(renumber)]]
-        chains = place_chains(self.tables.chains, lattice, hnf, slots)
+        chains = place_chains(self.tables.chains, self.tables.memory, lattice, hnf, slots)
         buckets = build_buckets(factors, self.layout.shape)
-        return Supercell(factors, buckets, chains, np.ascontiguousarray(images, dtype=np.uint8), ncells - 1)
+        return Supercell(factors, buckets, chains, symmetries, ncells - 1)
 
     def _bars(self, cell: Supercell) -> Bars:
         bars = self.bars
@@ -143,8 +141,17 @@ class Size:
             fields=np.empty(tails * shape.indicators.shape[1], dtype=np.float32),
             highs=np.empty(row, dtype=np.float32),
             row=np.empty(row, dtype=np.float32),
-            index=np.empty((2, len(chains.bases)), dtype=np.int64),
-            tail_index=(chains.strides[nsites - tails :].T @ shape.tail_labels.T).astype(np.uint32),
+            keys=np.empty(len(chains.bases), dtype=np.int64),
+            tail_keys=shape.tail_labels @ chains.strides[nsites - tails :],
             sums=np.zeros(row),
-            product=chain_work(chains),
         )
+
+
+def _tilt(shape: Shape, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit each finite row of bars with a value for each label. Return those by leaf and lane, and the fitted rows."""
+    counts = (shape.tail_labels[:, :, None] == np.arange(shape.indicators.shape[1])).sum(axis=1)
+    real = shape.final[0] != shape.final[-1]
+    entries = rows[:, real]
+    entries = np.where(np.isfinite(entries).all(axis=1, keepdims=True), entries, 0.0)
+    tilts = (entries @ np.linalg.pinv(counts[real]).T).astype(np.float32)
+    return np.ascontiguousarray(tilts[shape.middle].transpose(0, 2, 1)), (tilts @ counts.T).astype(np.float32)

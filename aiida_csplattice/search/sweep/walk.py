@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_csplattice.search.chains import PlacedChains
-from aiida_csplattice.search.compiling import bare_kernel, helper, inlined
+from aiida_csplattice.search.compiling import bare_kernel, helper, inlined, merged
 from aiida_csplattice.search.fold import Factors, factor_energy
 from aiida_csplattice.search.pool import RESOLUTION
 from aiida_csplattice.search.sweep.buckets import Buckets
@@ -31,8 +31,11 @@ class Bars(NamedTuple):
 
     For each composition: its `atoms`, the `hull` (minus infinity if it is not wanted), and the `best` that the task
     has met. `cut` and `reach` are the pool's. The filter's copies are raised by `margin`, for rounding errors, and may
-    be out of date, which is always on the high side: `rows` for each middle node, the greatest of each row in `peaks`,
-    and those again for each leaf and lane in `ceilings`. Outer nodes that lead to nothing wanted are not `alive`.
+    be out of date, which is always on the high side: `rows` for each middle node.
+
+    For the bound, the hull's slope across a row is moved to the tail's fields: `tilts` (leaf, label, lane) are local
+    chemical potentials, and `leans` their sums along each row. `peaks` are the greatest of each row less its lean, and
+    `ceilings` those again by leaf and lane. Outer nodes that lead to nothing wanted are not `alive`.
     """
 
     atoms: np.ndarray
@@ -42,6 +45,8 @@ class Bars(NamedTuple):
     reach: float
     margin: float
     rows: np.ndarray
+    tilts: np.ndarray
+    leans: np.ndarray
     peaks: np.ndarray
     ceilings: np.ndarray
     alive: np.ndarray
@@ -108,18 +113,18 @@ def _confirm(
     peak = -np.inf
     for entry in range(entries):
         row[entry] = min(_bar(bars, shape.final[middle, entry]) + bars.margin, row[entry])
-        peak = max(peak, row[entry])
+        peak = max(peak, row[entry] - bars.leans[middle, entry])
     bars.peaks[middle] = peak
 
 
-@inlined
+@merged
 def _add_chains(shape: Shape, cell: Supercell, lane: int, work: Work) -> bool:
     """Add the chains to the row, unless symmetry rules the lane out: looking them up costs more than asking."""
     labelled = shape.outer + shape.lane_labels.shape[1]
     _label_lane(shape, lane, work.labels)
     if not is_least(cell.symmetries, work.labels, labelled, 0):
         return False
-    sum_chains(cell.chains, labelled, work)
+    sum_chains(cell.chains, shape.tail_labels, work)
     return True
 
 
@@ -129,12 +134,12 @@ def _label_lane(shape: Shape, lane: int, labels: np.ndarray) -> None:
         labels[shape.outer + site] = shape.lane_labels[lane, site]
 
 
-@helper
+@merged
 def _visit_leaf(shape: Shape, cell: Supercell, bars: Bars, work: Work, found: Found, tally: np.ndarray) -> None:
     """Cover every labelling of the lanes and the tail."""
-    leaf, with_chains = work.nodes[shape.outer] - shape.first_leaf, len(cell.chains.ranks) > 0
+    leaf, with_chains = work.nodes[shape.outer] - shape.first_leaf, len(cell.chains.bases) > 0
     ceilings = bars.ceilings[leaf]
-    count = len(ceilings) if with_chains else bound_lanes(shape, cell.buckets, ceilings, work)
+    count = len(ceilings) if with_chains else bound_lanes(shape, cell.buckets, bars.tilts[leaf], ceilings, work)
     blocks = locate_rows(cell.buckets, work)
     for place in range(count):
         lane = place if with_chains else work.passed[place]
