@@ -44,6 +44,12 @@ def cautions(analysis: Analysis) -> list[str]:
             found.append(f"Campaign {campaign.uuid[:8]} {state}, so these results are incomplete.")
     found += results.warnings
     if full is not None:
+        pure = {full.crystals[index].formula for index in full.end_members}
+        if lacking := [element for element in results.elements if element not in pure]:
+            found.append(
+                f"There is no energy for pure {listing(lacking)}. A phase is stable here only against the compositions "
+                "that were computed, and the outermost of those are on the hull by default."
+            )
         compounds = [index for index in full.within(0) if index in full.margins and index not in full.end_members]
         if slight := [full.crystals[index].name for index in compounds if full.margins[index] < NEAR_STABLE]:
             found.append(f"{_SLIGHT}: {_some(slight)}.")

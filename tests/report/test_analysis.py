@@ -93,6 +93,11 @@ def test_end_members_stand_in_for_pure_elements():
     assert [full.of[index].formation for index in full.end_members] == pytest.approx([0, 0, 0])
 
 
+def test_a_hull_without_its_elements_says_so():
+    found = summary(results_of(MO, layers("MoTa", 0.5)))
+    assert "no energy for pure Ta." in found["warnings"][0]
+
+
 def test_every_subsystem_of_two_to_four_elements_can_be_drawn():
     found = diagrams(analyse(made_up_results("Mo Nb Ta V W", cells=2)).full)
     assert [diagram.dimension for diagram in found] == [3] * 5 + [2] * 10 + [1] * 10
