@@ -1,5 +1,6 @@
 """Calculation functions that bring energies from elsewhere into a dataset."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,12 +29,19 @@ def ImportData(previous: DatasetData, **nodes: Any) -> dict[str, DatasetData]:
 def InheritData(
     previous: DatasetData, lattice: LatticeData, source: DatasetData, source_lattice: LatticeData, campaign: orm.Str
 ) -> dict[str, DatasetData]:
-    """Append the energies of another `campaign` that have only this lattice's elements and are not here already.
+    """Append the energies of another `campaign`."""
+    lattices = source_lattice.get_lattice(), lattice.get_lattice()
+    records = inherited_records(source, *lattices, previous.get_records(), campaign.value)
+    return {"dataset": DatasetData(records, previous)}
+
+
+def inherited_records(
+    source: DatasetData, there: Lattice, here: Lattice, known: Sequence[Record], campaign: str
+) -> list[Record]:
+    """Return another campaign's energies that have only this lattice's elements and are not `known` already.
 
     Those on another lattice compete on the hull and stay out of the fit.
     """
-    here, there = lattice.get_lattice(), source_lattice.get_lattice()
-    known = previous.get_records()
     structures, keys = {record.structure for record in known}, {record.key for record in known if record.competes}
     records = []
     for record in checked_records(source):
@@ -42,9 +50,9 @@ def InheritData(
         key, start_key = (_converted(old, there, here) for old in (record.key, record.start_key))
         if key is None or key not in keys:
             lattice_name = here.name if key else record.lattice
-            inherited = record.inherited or campaign.value
+            inherited = record.inherited or campaign
             records.append(replace(record, key=key, start_key=start_key, lattice=lattice_name, inherited=inherited))
-    return {"dataset": DatasetData(records, previous)}
+    return records
 
 
 def _converted(key: str | None, source: Lattice, target: Lattice) -> str | None:

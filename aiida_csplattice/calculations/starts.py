@@ -119,15 +119,19 @@ def AdmitStructures(
 
 
 @calcfunction
-def PerturbStructures(dataset: DatasetData, seed: orm.Int, progress: orm.Dict, **given: Any) -> dict[str, Any]:
+def PerturbStructures(
+    dataset: DatasetData, lattice: LatticeData, seed: orm.Int, progress: orm.Dict, **given: Any
+) -> dict[str, Any]:
     """Return `starts` that are the dataset's relaxed `structures`, rattled and strained at random."""
     rng, starts = np.random.default_rng(seed.value), []
-    records = {record.structure: record for record in dataset.get_records()}
+    competing, hull = hull_of(checked_records(dataset), lattice.base.attributes.get("elements"))
+    records, corners = {r.structure: r for r in competing}, {competing[point].structure for point in hull.end_members}
     for _, node in sorted(given["structures"].items()):
         atoms, record, shear = atoms_of(node), records[node.uuid], rng.uniform(-_STRAIN, _STRAIN, (3, 3))
         atoms.set_cell(atoms.cell @ (np.eye(3) + (shear + shear.T) / 2), scale_atoms=True)
         atoms.positions += rng.normal(0, _RATTLE, (len(atoms), 3))
-        source = record.source if record.source in ("competitor", "reference") else "refine"
+        source = "end_member" if node.uuid in corners else "refine"
+        source = record.source if record.source in ("competitor", "reference", "end_member") else source
         starts.append(
             (atoms, {"source": source, "origin": record.origin, "parent": node.uuid, "start_key": record.key})
         )
@@ -147,7 +151,7 @@ def _ideal(lattice: Lattice, key: str, **facts: Any) -> Start:
 def _checks(lattice: Lattice, records: Sequence[Record], members: Sequence[str]) -> list[str]:
     """The end members and the smallest stable compounds of the data that came without settings."""
     unchecked = [record for record in records if record.unchecked and record.key]
-    if not unchecked or any(record.source == "check" for record in records):
+    if not unchecked or any(record.source == "check" and record.is_relaxation for record in records):
         return []
     competing, hull = hull_of(unchecked, lattice.elements)
     ranked = sorted(zip(hull.above() > 0, competing, strict=True), key=lambda pair: (pair[0], pair[1].natoms))

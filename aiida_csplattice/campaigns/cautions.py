@@ -21,6 +21,8 @@ def cautions(campaign: Campaign) -> list[str]:
     found = [*_zero_points(campaign, records), *data_cautions(records), *_changed_scale(campaign)]
     if collapsed := [record.formula for record in records if record.moment_collapsed]:
         found.append(f"The starting magnetic moments collapsed in {_some(collapsed)}. Check that this is physical.")
+    if campaign.state == "finished" and (left := [start.formula for start in campaign.open_starts()]):
+        found.append(f"The budget left {_some(left)} unrelaxed. A resume with a larger budget takes them first.")
     if campaign.potential is not None:
         found += campaign.potential.base.attributes.get("warnings")
     if campaign.selection is not None:
@@ -71,7 +73,7 @@ def _changed_scale(campaign: Campaign) -> list[str]:
     found = []
     for before, after in pairwise(campaign.runs):
         reasons = mismatches(after.inputs.relaxer.plan["fingerprint"], before.inputs.relaxer.plan["fingerprint"])
-        if reasons and any(record.competes for record in after.inputs.dataset.get_records()):
+        if reasons and (after.inputs.resumes["jobs"] or any(r.competes for r in after.inputs.dataset.get_records())):
             found.append(f"The relaxer changed at a resume ({'; '.join(reasons)}), and both share this hull.")
     return found
 

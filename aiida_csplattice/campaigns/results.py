@@ -10,6 +10,7 @@ from aiida_csplattice.campaigns.cautions import cautions
 from aiida_csplattice.data.history import checked_records, failures
 from aiida_csplattice.data.records import Record, atoms_from_attributes
 from aiida_csplattice.report import results as plain
+from aiida_csplattice.settings.relaxer import DFT
 from aiida_csplattice.workflows.campaign import Campaign
 
 _QUERY_SIZE = 900  # SQLite limits the number of parameters of a statement
@@ -45,10 +46,10 @@ def _crystals(uuids: list[str]) -> dict[str, Atoms]:
 
 
 def _phase(record: Record, crystals: Mapping[str, Atoms], campaign: str, is_known: bool) -> plain.Phase:
-    source: plain.Source = "search" if record.is_relaxation else "data"
-    if record.source in ("reference", "competitor", "refine") and (record.is_relaxation or record.source != "refine"):
-        source = record.source
     own = record.is_relaxation
+    source: plain.Source = "data" if not own else "refine" if record.parent else "search"
+    if record.source in ("reference", "competitor"):
+        source = record.source
     return plain.Phase(
         atoms=crystals[str(record.structure)],
         energy=record.energy or 0.0,
@@ -77,7 +78,7 @@ def _campaign(campaign: Campaign) -> plain.Campaign:
         label=campaign.latest.label,
         lattice=campaign.lattice.base.attributes.get("name"),
         relaxer=campaign.relaxer_plan["description"],
-        is_dft=campaign.settings.relaxer.name in ("vasp", "espresso"),
+        is_dft=campaign.settings.relaxer.name in DFT,
         fingerprint=campaign.relaxer_plan["fingerprint"],
         settings=campaign.settings.model_dump(mode="json"),
         state=campaign.state,

@@ -1,5 +1,6 @@
 """Carrying a campaign on with a new WorkChain."""
 
+import socket
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,10 +16,11 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft_settings import mismatches
 from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.settings.files import with_assignments, with_relaxer
+from aiida_csplattice.settings.relaxer import DFT
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.hull import HullWorkChain
 from aiida_csplattice.workflows.inputs import bound_inputs, check_sizes, compute_code, energy_scale
-from aiida_csplattice.workflows.processes import close, is_with_daemon
+from aiida_csplattice.workflows.processes import RUNNER, close, is_foreign, is_with_daemon
 from aiida_csplattice.workflows.refine import RefineWorkChain
 from aiida_csplattice.workflows.relaxers import registry
 from aiida_csplattice.workflows.repeatable import SUBMITTED
@@ -51,7 +53,7 @@ class Changes:
     def _check_named(self, settings: CampaignSettings) -> None:
         relaxer = settings.relaxer
         needed = {"ase": f"--relaxer ase:{relaxer.factory}", "table": "--relaxer table:FILE"}.get(relaxer.name)
-        if relaxer.name in ("vasp", "espresso") and self.code is None:
+        if relaxer.name in DFT and self.code is None:
             needed = "--code with a code of your own"
         if needed and self.relaxer is None:
             raise InputError(
@@ -60,18 +62,23 @@ class Changes:
 
 
 def resume(
-    campaign: Campaign, changes: Changes, *, retry_failed: bool, same_scale: bool, say: Callable[[str], None]
+    campaign: Campaign,
+    changes: Changes,
+    *,
+    say: Callable[[str], None],
+    retry_failed: bool = False,
+    same_scale: bool = False,
+    force: bool = False,
 ) -> Launch:
     """Check the changes, close what a dead runner left open, and return the WorkChain that carries on."""
-    if campaign.state == "running" and (not is_with_daemon(campaign.latest) or daemon_is_up()):
-        pk = campaign.latest.pk
-        raise InputError(
-            f"Campaign {pk} is still running. Wait for it, or stop it with Ctrl-C or `verdi process kill {pk}`."
-        )
-    inputs = _changed_inputs(campaign, changes, same_scale)
+    _check_stopped(campaign, force)
+    jobs, open_starts, useless = _unfinished(campaign, retry_failed)
+    inputs = _changed_inputs(campaign, changes, same_scale=same_scale, has_jobs=bool(jobs))
+    reason = "Its runner died; the campaign was resumed."
+    for job in useless:
+        close(job, reason)
     for run in campaign.runs:
-        close_run(run, "Its runner died; the campaign was resumed.")
-    jobs, open_starts = _unfinished(campaign, retry_failed)
+        close_run(run, reason)
     if any(not job.is_terminated and is_with_daemon(job) for job in map(orm.load_node, jobs)):
         start_daemon(say)
     numbers = [record.number or 0 for record in campaign.starts().values()]
@@ -83,11 +90,26 @@ def resume(
     return Launch(RefineWorkChain if campaign.is_refinement else HullWorkChain, inputs)
 
 
-def _changed_inputs(campaign: Campaign, changes: Changes, same_scale: bool) -> dict[str, Any]:
+def _check_stopped(campaign: Campaign, force: bool) -> None:
+    run = campaign.latest
+    if campaign.state != "running" or (is_with_daemon(run) and not daemon_is_up()):
+        return
+    if is_with_daemon(run):
+        raise InputError(f"Campaign {run.pk} is still running. Wait for it, or `verdi process kill {run.pk}`.")
+    host = run.base.extras.get(RUNNER)["host"]
+    if host == socket.gethostname():
+        raise InputError(f"Campaign {run.pk} is still running. Wait for it, or stop it with Ctrl-C.")
+    if not force:
+        raise InputError(f"Campaign {run.pk} may still be running on {host}. If you know that it is not, add --force.")
+
+
+def _changed_inputs(campaign: Campaign, changes: Changes, *, same_scale: bool, has_jobs: bool) -> dict[str, Any]:
     old, new = campaign.settings, CampaignSettings.parse(changes.applied_to(campaign))
     for key in _FIXED:
         if getattr(new, key) != getattr(old, key):
             raise InputError(f"A resume cannot change {key}. Start a new campaign with --from {campaign.latest.pk}.")
+    if has_jobs and new.relaxer.name != old.relaxer.name and {new.relaxer.name, old.relaxer.name} & set(DFT):
+        raise InputError(f"The campaign has {old.relaxer.name} jobs to collect, so it must resume with that relaxer.")
     lattice = campaign.lattice.get_lattice()
     check_sizes(new, lattice)
     inputs = campaign.latest.base.links.get_incoming(link_type=LinkType.INPUT_WORK).nested()
@@ -97,7 +119,8 @@ def _changed_inputs(campaign: Campaign, changes: Changes, same_scale: bool) -> d
     if new.relaxer != old.relaxer or campaign.is_imported or is_local:
         registry.check(new.relaxer, lattice.elements, new.protocol, lattice=lattice)
         reasons = mismatches(energy_scale(new, lattice), campaign.relaxer_plan["fingerprint"])
-        if reasons and not same_scale and any(record.competes for record in campaign.dataset.get_records()):
+        has_energies = has_jobs or any(record.competes for record in campaign.dataset.get_records())
+        if reasons and has_energies and not same_scale:
             raise InputError(
                 f"These settings give another energy scale ({'; '.join(reasons)}), which cannot share a hull with "
                 "the campaign's. Use `csplattice refine`, or --same-scale if you know that the energies agree."
@@ -108,22 +131,24 @@ def _changed_inputs(campaign: Campaign, changes: Changes, same_scale: bool) -> d
     return inputs
 
 
-def _unfinished(campaign: Campaign, retry_failed: bool) -> tuple[dict[str, list[str]], list[str]]:
-    """Return the jobs whose starts are not recorded yet, and the starts that are in no job and still to be relaxed."""
+def _unfinished(campaign: Campaign, retry_failed: bool) -> tuple[dict[str, list[str]], list[str], list[orm.Node]]:
+    """Return the jobs whose starts are not recorded yet, the starts that are in no job and still to be relaxed, and
+    the jobs that nothing runs and nothing needs."""
     records = campaign.dataset.get_records()
     attempts = Counter(record.start for record in records)
-    job_of = {}
+    job_of, useless = {}, []
     for label, job in _calls(campaign):
         note = job.base.extras.get(SUBMITTED, None)
-        if label.startswith("relax_") and note and (job.is_finished or not campaign.is_imported):
+        # Harvesting an unfinished job reads its remote folder, which must not be one that an archive names.
+        if label.startswith("relax_") and note and (job.is_finished or not is_foreign(job.caller)):
             job_of.update({start: job.uuid for start, before in note.items() if attempts[start] == before})
         elif not is_with_daemon(job) or note is None:
-            close(job, "Its runner died.")
+            useless.append(job)
     jobs: dict[str, list[str]] = {}
     for start, uuid in sorted(job_of.items()):
         jobs.setdefault(uuid, []).append(start)
     settled = {record.start for record in records if record.energy is not None or not retry_failed}
-    return jobs, [start for start in campaign.starts() if start not in settled and start not in job_of]
+    return jobs, [start for start in campaign.starts() if start not in settled and start not in job_of], useless
 
 
 def _calls(campaign: Campaign) -> list[tuple[str, orm.ProcessNode]]:

@@ -16,6 +16,7 @@ from aiida_csplattice.cli import options
 @options.SET
 @click.option("--retry-failed", is_flag=True, help="Try the failed relaxations again.")
 @click.option("--same-scale", is_flag=True, help="Vouch that the changed relaxer gives the same energies.")
+@click.option("--force", is_flag=True, help="Vouch that the campaign no longer runs on the machine that began it.")
 @options.OUT
 @options.SUBMIT
 @options.PROFILE
@@ -24,6 +25,7 @@ def command(
     identifier: str,
     retry_failed: bool,
     same_scale: bool,
+    force: bool,
     out: Path | None,
     submit: bool,
     profile: str | None,
@@ -39,5 +41,7 @@ def command(
     campaign = open_campaign(identifier, profile)
     from aiida_csplattice.campaigns.resume import Changes, resume
 
-    launch = resume(campaign, Changes(**changes), retry_failed=retry_failed, same_scale=same_scale, say=console.print)
+    launch = resume(
+        campaign, Changes(**changes), retry_failed=retry_failed, same_scale=same_scale, force=force, say=console.print
+    )
     launch_and_report(launch, submit=submit, out=out, as_json=as_json)

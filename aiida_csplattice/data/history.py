@@ -22,7 +22,8 @@ def checked_records(dataset: DatasetData) -> list[Record]:
     Data that came without settings is judged by the structures that were recomputed, if any were.
     """
     records = sorted(dataset.get_records(), key=lambda r: (r.number or 0) if r.is_relaxation else -1)
-    recomputed = {r.start_key: _per_atom(r) for r in records if r.source == "check" and r.energy is not None}
+    checks = [record for record in records if record.source == "check" and record.is_relaxation and record.competes]
+    recomputed = {record.start_key: _per_atom(record) for record in checks}
     imported: dict[str | None, Record] = {}
     for record in records:
         if record.unchecked and record.key in recomputed:
@@ -31,9 +32,12 @@ def checked_records(dataset: DatasetData) -> list[Record]:
         return records
     worst = max(imported.values(), key=lambda record: abs(_per_atom(record) - recomputed[record.key]))
     difference = abs(_per_atom(worst) - recomputed[worst.key])
-    reason = f"recomputing {worst.formula} changed its energy by {1000 * difference:.1f} meV/atom"
-    excluded = reason if difference > SAME_SCALE else None
-    return [replace(r, unchecked=False, excluded=excluded) if r.unchecked else r for r in records]
+    if difference > SAME_SCALE:
+        reason = f"recomputing {worst.formula} changed its energy by {1000 * difference:.1f} meV/atom"
+        return [replace(r, unchecked=False, excluded=reason) if r.unchecked else r for r in records]
+    # Agreement clears the data only if no offset per element could have slipped between the checks.
+    covered = _rank(list(imported.values())) == _rank([record for record in records if record.unchecked])
+    return [replace(r, unchecked=False) if r.unchecked and covered else r for r in records]
 
 
 def failures(records: Sequence[Record]) -> list[Record]:
@@ -87,6 +91,11 @@ def _offsets(records: Sequence[Record], elements: Sequence[str]) -> dict[str | N
             differences = [known[str(members[index].key)] - _per_atom(members[index]) for index in shared]
             offsets[reason] = np.linalg.lstsq(fractions[shared], differences, rcond=None)[0]
     return offsets
+
+
+def _rank(records: Sequence[Record]) -> int:
+    elements = sorted({element for record in records for element in record.counts})
+    return int(np.linalg.matrix_rank([_counts(record, elements) for record in records]))
 
 
 def _per_atom(record: Record) -> float:

@@ -13,6 +13,7 @@ from aiida_csplattice.errors import did_you_mean
 from aiida_csplattice.model import Model
 from aiida_csplattice.protocols import merge
 
+DFT = ("vasp", "espresso")
 SPIN_STATES = ("ferro", "antiferro", "none")
 
 _JOB_KEYS = {"code", "options", "by_size"}

@@ -18,7 +18,7 @@ from aiida_csplattice.data.potential import PotentialData
 from aiida_csplattice.data.records import TAG, Record
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.settings.campaign import CampaignSettings
-from aiida_csplattice.workflows.processes import home_mark, is_orphan
+from aiida_csplattice.workflows.processes import is_foreign, is_orphan
 
 # Extras of a campaign's first WorkChain.
 APPROVED = "csplattice_approved_round"
@@ -87,7 +87,7 @@ class Campaign:
     @property
     def is_imported(self) -> bool:
         """Whether the newest WorkChain was started in another profile, so that its codes are someone else's."""
-        return self.latest.base.attributes.get("home") != home_mark(self.latest)
+        return is_foreign(self.latest)
 
     @cached_property
     def settings(self) -> CampaignSettings:
@@ -109,8 +109,10 @@ class Campaign:
     @property
     def stop_reason(self) -> str | None:
         """Why it ended, in one word; None while it runs."""
+        if self.state == "finished" and self.settings.budget is not None and self.open_starts():
+            return "budget"
         if self.state == "finished" and self.is_refinement:
-            return "refined" if self.dataset.relaxations >= len(self.starts()) else "budget"
+            return "refined"
         if self.state == "finished":
             verdict = self.latest.outputs.selection["outlook"]["verdict"]
             return _VERDICTS.get(verdict, verdict)
@@ -162,6 +164,11 @@ class Campaign:
     def starts(self) -> dict[str, Record]:
         """Return what each start that the campaign has made is, by UUID."""
         return {uuid: Record(**tag) for uuid, tag in self.created("starts%", ["uuid", f"attributes.{TAG}"]).all()}
+
+    def open_starts(self) -> list[Record]:
+        """Return the starts that have no record: those under way, and those that the budget cut off."""
+        ended = {record.start for record in self.dataset.get_records()}
+        return [start for uuid, start in self.starts().items() if uuid not in ended]
 
     def admitted(self) -> dict[str, set[str]]:
         """Return the UUIDs of the given `structures` that are taken in, and the `reference_keys` among them."""

@@ -18,7 +18,6 @@ from aiida_csplattice.calculations.starts import AdmitStructures, ChooseEndMembe
 from aiida_csplattice.data.history import checked_records
 from aiida_csplattice.data.potential import PotentialData
 from aiida_csplattice.data.records import Record, link_label
-from aiida_csplattice.io.lattices import has_scale
 from aiida_csplattice.lattice.ordering import end_members
 from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.settings.round import MethodSettings
@@ -107,14 +106,15 @@ class HullWorkChain(PoolWorkChain):
 
     def should_scale_lattice(self) -> bool:
         """Whether the lattice constant is still a guess."""
-        return not has_scale(self.settings.lattice) and self.ctx.lattice.creator is None
+        return self.ctx.lattice.base.attributes.get("estimated")
 
     def scale_lattice(self) -> None:
         """Set the lattice constant to the mean of the relaxed pure elements'."""
-        keys = {member.key for member in end_members(self.ctx.lattice.get_lattice())}
-        pure = [r for r in checked_records(self.ctx.dataset) if r.competes and {r.key, r.start_key} & keys]
-        elements = {next(iter(record.counts)): orm.load_node(record.structure) for record in pure}
-        self.ctx.lattice = self.call_once(ScaleLattice, lattice=self.ctx.lattice, elements=elements)["lattice"]
+        records = [record for record in checked_records(self.ctx.dataset) if record.competes]
+        relaxed = {key: record.structure for record in records for key in (record.start_key, record.key)}
+        members = enumerate(end_members(self.ctx.lattice.get_lattice()))
+        nodes = {link_label(i): orm.load_node(relaxed[member.key]) for i, member in members if member.key in relaxed}
+        self.ctx.lattice = self.call_once(ScaleLattice, lattice=self.ctx.lattice, members=nodes)["lattice"]
         self.keep(self.ctx.lattice)
 
     def admit_structures(self) -> None:

@@ -8,7 +8,7 @@ from aiida import orm
 from aiida.common import MultipleObjectsError, NotExistent
 from ase import Atoms
 
-from aiida_csplattice.calculations.imports import ImportData, InheritData
+from aiida_csplattice.calculations.imports import ImportData, InheritData, inherited_records
 from aiida_csplattice.calculations.local_code import local_python_code
 from aiida_csplattice.calculations.starts import zero_points
 from aiida_csplattice.data.dataset import DatasetData
@@ -17,11 +17,12 @@ from aiida_csplattice.data.records import link_label, tagged_structure
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft_settings import mismatches
 from aiida_csplattice.io.entries import Entry, Reading
-from aiida_csplattice.io.lattices import load_lattice
+from aiida_csplattice.io.lattices import has_scale, load_lattice
 from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.lattice.ordering import element_counts, end_members
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.settings.campaign import CampaignSettings
+from aiida_csplattice.settings.relaxer import DFT
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.given import GROUP, Imported, import_entries, read_data, read_structures
 from aiida_csplattice.workflows.relaxers import registry
@@ -50,9 +51,7 @@ class Blueprint:
         lattice = load_lattice(settings.lattice, settings.elements or None)
         settings = settings.model_copy(update={"elements": lattice.elements})
         check_sizes(settings, lattice)
-        in_graph = settings.relaxer.name in ("vasp", "espresso") or any(
-            name.startswith(GROUP) for name in settings.data
-        )
+        in_graph = settings.relaxer.name in DFT or any(name.startswith(GROUP) for name in settings.data)
         if in_graph or settings.relaxer.code:
             open_profile()
         registry.check(settings.relaxer, lattice.elements, settings.protocol, lattice=lattice)
@@ -72,11 +71,14 @@ class Blueprint:
     def first_starts(self) -> list[Atoms]:
         """Return the structures that are relaxed before any other."""
         records = [item.record for item in self.imported]
+        for campaign in self.earlier:
+            there = campaign.lattice.get_lattice()
+            records += inherited_records(campaign.dataset, there, self.lattice, records, campaign.uuid)
         return [atoms for atoms, _ in zero_points(self.lattice, records, self.settings)]
 
     def store(self) -> dict[str, Any]:
         """Store the imported data, and return the inputs of the WorkChain."""
-        lattice, dataset = LatticeData(self.lattice), DatasetData()
+        lattice, dataset = LatticeData(self.lattice, estimated=not has_scale(self.settings.lattice)), DatasetData()
         for campaign in self.earlier:
             source = {
                 "source": campaign.dataset,
@@ -99,7 +101,7 @@ class Blueprint:
         return {name: value for name, value in inputs.items() if value != {}}
 
     def _check_budget(self) -> None:
-        if self.settings.budget is None or self.earlier:
+        if self.settings.budget is None:
             return
         needed = replace(self, settings=self.settings.model_copy(update={"ground_states": False})).first_starts()
         if self.settings.budget < len(needed):

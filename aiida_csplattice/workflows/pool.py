@@ -20,7 +20,7 @@ from aiida_csplattice.data.lattice import LatticeData
 from aiida_csplattice.data.records import Record, link_label
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.settings.campaign import CampaignSettings
-from aiida_csplattice.workflows.campaign import APPROVED, campaign_group, label_relaxed, label_stability
+from aiida_csplattice.workflows.campaign import APPROVED, Campaign, campaign_group, label_relaxed, label_stability
 from aiida_csplattice.workflows.processes import claim, home_mark, revive
 from aiida_csplattice.workflows.relaxers.base import Relaxer
 from aiida_csplattice.workflows.relaxers.registry import load_relaxer
@@ -130,7 +130,7 @@ class PoolWorkChain(RepeatableWorkChain):
 
     def progress(self) -> orm.Dict:
         """Return what a function that makes starts must know of the campaign."""
-        under_way = [Record.of(orm.load_node(start)).to_dict() for start in self.under_way]
+        under_way = [start.to_dict() for start in Campaign.of(self.node).open_starts()]
         return orm.Dict({"round": self.ctx.round, "first_number": self.ctx.next_number, "under_way": under_way})
 
     def enqueue(self, starts: Mapping[str, orm.StructureData]) -> None:

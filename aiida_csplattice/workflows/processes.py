@@ -75,3 +75,8 @@ def revive(job: orm.ProcessNode, runner: Runner) -> None:
 def home_mark(node: orm.Node) -> str:
     """Return a mark that only this profile gives to this node, and that tells nothing about the profile."""
     return hashlib.sha256(f"{get_manager().get_profile().uuid}:{node.uuid}".encode()).hexdigest()
+
+
+def is_foreign(run: orm.WorkChainNode) -> bool:
+    """Whether a campaign's WorkChain was started in another profile."""
+    return run.base.attributes.get("home", None) != home_mark(run)

@@ -45,12 +45,13 @@ class RefineWorkChain(PoolWorkChain):
         above, corners = hull.above(), set(hull.end_members.tolist())
         is_zero = [i in corners or r.source in ("end_member", "competitor") for i, r in enumerate(records)]
         near = [i for i in range(len(records)) if is_zero[i] or above[i] <= self.inputs.within.value / 1000 + FLAT]
-        near.sort(key=lambda i: (not is_zero[i], above[i]))
-        structures = {link_label(place): orm.load_node(records[i].structure) for place, i in enumerate(near)}
-        inputs = {
-            "dataset": self.inputs.parent_dataset,
-            "seed": orm.Int(self.settings.seed),
-            "progress": self.progress(),
+        # Of several energies of one ordering, the lowest stands for all.
+        distinct = {
+            records[i].key or records[i].structure: i for i in sorted(near, key=lambda i: (-above[i], i in corners))
         }
+        chosen = sorted(distinct.values(), key=lambda i: (not is_zero[i], above[i]))
+        structures = {link_label(place): orm.load_node(records[i].structure) for place, i in enumerate(chosen)}
+        inputs = {"dataset": self.inputs.parent_dataset, "lattice": self.ctx.lattice, "progress": self.progress()}
+        inputs["seed"] = orm.Int(self.settings.seed)
         self.enqueue(self.call_once(PerturbStructures, **inputs, structures=structures)["starts"])
         self.report(f"Recomputing {len(self.ctx.queue)} structures.")

@@ -117,7 +117,9 @@ def test_a_reboot_in_the_middle_of_a_batch_keeps_its_finished_part(shell):
     kill_all([psutil.Process(run.pid), *job_processes(shell)])
     assert [line.split()[0] for line in started(shell.folder)] == ["Au", "Cu"]
     (shell.folder / "hold").unlink()
-    shell.csplattice("resume", only_campaign(shell)["uuid"])
+    uuid = only_campaign(shell)["uuid"]
+    assert "another energy scale" in shell.csplattice("resume", uuid, "--relaxer", "emt", status=2)["error"]
+    shell.csplattice("resume", uuid)
     assert_whole(shell, repeats=1)
 
 

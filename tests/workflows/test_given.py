@@ -122,6 +122,24 @@ def test_a_campaign_selects_against_another_lattices_hull(fcc):
     assert [record.source for record in records[9:]] == ["end_member", "end_member", "search"]
 
 
+def test_starts_that_the_budget_cut_off_are_named_and_later_relaxed_once(fcc, tmp_path):
+    campaign = run_campaign(lattice="bcc", budget=2)
+    assert campaign.stop_reason == "budget"
+    assert any("left Au, Cu, AuCu unrelaxed" in warning for warning in status(campaign)["warnings"])
+    campaign = resume_campaign(resume_campaign(campaign), budget=5)
+    assert [r.source for r in checked_records(campaign.dataset)][2:] == ["competitor", "competitor", "search"]
+    assert not campaign.open_starts()
+    with pytest.raises(InputError, match="Ag must be relaxed first"):
+        run_campaign(elements="Ag Au Cu", build_on=fcc.uuid, budget=0)
+
+
+def test_a_refinement_without_an_element_has_no_hull(fcc, tmp_path):
+    (tmp_path / "fail").write_text("Cu")
+    changes = Changes(assignments=[f"relaxer={steered(tmp_path)}", "budget=3"])
+    refined = refine(fcc, changes, within_meV=0, protocol=None).run(lambda _: None)
+    assert (refined.stop_reason, refined.hull, refined.dataset.relaxations) == ("end_member_failed", None, 3)
+
+
 def test_a_refinement_is_linked_perturbed_and_keeps_its_energies_apart(fcc, tmp_path):
     changes = Changes(assignments=[f"relaxer={steered(tmp_path, shift=1.0)}"])
     refined = refine(fcc, changes, within_meV=1, protocol=None).run(lambda _: None)

@@ -103,11 +103,15 @@ def test_an_hcp_alloy_is_measured_from_the_fcc_elements(aiida_profile):
 
 
 def test_a_carbide_with_a_spectator_sublattice_and_vacancies(aiida_profile, tmp_path):
-    (tmp_path / "lat.in").write_text("4.1 4.1 4.1 90 90 90\n0 .5 .5\n.5 0 .5\n.5 .5 0\n0 0 0 Ni\n.5 .5 .5 C,Vac\n")
+    (tmp_path / "lat.in").write_text("1 1 1 90 90 90\n0 .5 .5\n.5 0 .5\n.5 .5 0\n0 0 0 Ni\n.5 .5 .5 C,Vac\n")
     relaxer = {"name": "emt", "relax": "volume"}
-    campaign = run_campaign(elements=(), lattice=str(tmp_path / "lat.in"), relaxer=relaxer, max_atoms=6, budget=8)
+    campaign = run_campaign(elements=(), lattice=str(tmp_path / "lat.in"), relaxer=relaxer, max_atoms=6, budget=7)
+    (tmp_path / "lat.in").unlink()
+    campaign = resume_campaign(campaign, budget=8)
     write_outputs(read_results(campaign), tmp_path / "out")
     relaxed = ase.io.read(tmp_path / "out" / "relaxed.extxyz", ":")
     assert [atoms.get_chemical_formula() for atoms in relaxed[:2]] == ["CNi", "Ni"]
     assert all(0 < atoms.symbols.count("C") < atoms.symbols.count("Ni") and len(atoms) <= 6 for atoms in relaxed[2:])
+    constants = [atoms.get_volume() ** (1 / 3) for atoms in relaxed[:2]]
+    assert campaign.lattice.get_lattice().volume == pytest.approx(np.mean(constants) ** 3)
     assert len(relaxed) == 8 and not status(campaign)["left_lattice"]
