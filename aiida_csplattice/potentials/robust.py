@@ -1,5 +1,7 @@
 """Guards around the likeliest fit: outliers are set aside, and doubt about the prior widens the error bars."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aiida_csplattice.potentials.evidence import Regression, Solution, maximise
@@ -16,6 +18,7 @@ _MIN_OUTLIER = 1e-3  # eV per primitive cell; in noise-free data, smaller errors
 _MIN_FREEDOM = 8  # with fewer structures an outlier cannot be told from chemistry
 _MAX_SHARE = 0.1  # more than this are no outliers, but a potential that does not fit
 _NEAR_WORST = 0.7  # suspects this close to the worst go in the same round
+_GENEROSITY = 4.0
 _MAD_TO_STD = 1.4826
 _DRAWS = 12
 _DRAW_WIDTH = 0.7  # the curvature overstates how far a log width can rise, since the evidence falls faster above
@@ -59,6 +62,10 @@ def _suspects(solution: Solution, gross: float) -> np.ndarray:
 
 
 def _predict(solution: Solution, other: Regression) -> tuple[np.ndarray, np.ndarray]:
+    """Return errors and stds under a far wider prior: the first sight of a strong interaction is no outlier."""
+    prior = solution.prior
+    generous = replace(prior, offsets=prior.offsets + np.log(_GENEROSITY), least=prior.least * _GENEROSITY)
+    solution = Solution(solution.regression, generous, solution.hyper)
     spread = other.features @ solution.factor(solution.covariance())
     variances = np.sum(spread**2, axis=1) + other.components @ solution.noise_variances
     return other.targets - other.features @ solution.mean, np.sqrt(variances)

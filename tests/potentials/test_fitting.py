@@ -155,6 +155,13 @@ def test_a_bond_that_no_structure_has_gives_a_large_std(settings, noise, rng):
     assert layered.std.min() > max(0.01, 10 * np.median(potential.posterior(apart).std))
 
 
+def test_the_only_structure_to_show_a_strong_interaction_is_no_outlier(rng):
+    orderings, truth = random_orderings(BCC, rng, 30, (1, 4)), random_expansion(BCC, rng, (2,))
+    potential = fit(BCC, orderings, truth.energies(orderings))
+    assert potential.quality.warnings == ()
+    assert potential.parameters == pytest.approx(truth.parameters, abs=1e-6)
+
+
 def test_data_on_one_edge_leave_the_rest_uncertain(rng):
     truth = random_expansion(BCC, rng)
     edge = [Ordering(o.hnf, bytes(label % 2 for label in o.labels)) for o in random_orderings(BCC, rng, 80)]
