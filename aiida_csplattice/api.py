@@ -1,8 +1,8 @@
 """The public Python API. What is listed here keeps working in every later release."""
 
-from aiida_csplattice.campaigns.archive import export_campaigns
+from aiida_csplattice.campaigns.archive import ArchiveContents, export_campaigns
 from aiida_csplattice.campaigns.queries import CampaignSummary, find_campaigns, load_hull, load_potential
-from aiida_csplattice.campaigns.why import Story, why
+from aiida_csplattice.campaigns.why import Proposal, Relaxation, Story, why
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.icet import from_icet, to_icet
 from aiida_csplattice.io.potential_file import read_potential, write_potential
@@ -13,12 +13,15 @@ from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.report.questions import HullPhase, PhaseHull
 
 __all__ = [
+    "ArchiveContents",
     "CampaignSummary",
     "FitSettings",
     "HullPhase",
     "InputError",
     "PhaseHull",
     "Potential",
+    "Proposal",
+    "Relaxation",
     "Story",
     "export_campaigns",
     "find_campaigns",

@@ -1,4 +1,4 @@
-"""Time and memory per relaxation of whole campaigns with an instant relaxer, and the time of `status` and `report`.
+"""Time and memory per relaxation of whole campaigns with an instant relaxer, and the time of commands on them.
 
 python benchmarks/campaign_scaling.py [--budgets 400 4000] [--keep DIR]
 """
@@ -32,8 +32,8 @@ def main() -> None:
     parser.add_argument("--budgets", type=int, nargs="+", default=[400, 4000])
     parser.add_argument("--keep", type=Path, help="Keep the AiiDA profiles in this folder.")
     arguments = parser.parse_args()
-    print("| Relaxations | Rounds | s each | CPU s each | Peak MB | `status` s | `report` s | Report MB |")
-    print("|---|---|---|---|---|---|---|---|")
+    print("| Relaxations | Rounds | s each | CPU s each | Peak MB | `status` s | `report` s | Report MB | `export` s |")
+    print("|---|---|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         for budget in arguments.budgets:
             folder = (arguments.keep or Path(scratch)).resolve() / str(budget)
@@ -41,9 +41,10 @@ def main() -> None:
             run, wall, cpu, memory = measure(folder, "run", *CAMPAIGN, *NEVER_CONVERGE, "--budget", str(budget))
             status = measure(folder, "status", run["uuid"])[1]
             report = measure(folder, "report", run["uuid"], "--out", "report")[1]
+            export = measure(folder, "export", run["uuid"], "-o", "campaign.aiida")[1]
             size, count = (folder / "report" / "report.html").stat().st_size / 1e6, run["relaxations"]
             cells = f"{wall / count:.3f} | {cpu / count:.3f} | {memory:.0f} | {status:.1f} | {report:.1f} | {size:.1f}"
-            print(f"| {count} | {run['round']} | {cells} |", flush=True)
+            print(f"| {count} | {run['round']} | {cells} | {export:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

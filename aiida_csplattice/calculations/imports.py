@@ -12,6 +12,7 @@ from aiida_csplattice.data.history import checked_records
 from aiida_csplattice.data.lattice import LatticeData
 from aiida_csplattice.data.records import Record
 from aiida_csplattice.lattice.mapping import map_structure
+from aiida_csplattice.lattice.named import NAMES
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 
@@ -60,5 +61,5 @@ def _converted(key: str | None, source: Lattice, target: Lattice) -> str | None:
     if key is None:
         return None
     mapped = map_structure(target, to_atoms(source, Ordering.from_key(key)))
-    same = source.name == target.name or max(mapped.strain or 0, mapped.displacement or 0) < _IDEAL
+    same = source.name == target.name in NAMES or max(mapped.strain or 0, mapped.displacement or 0) < _IDEAL
     return mapped.ordering.key if mapped.ordering is not None and same else None

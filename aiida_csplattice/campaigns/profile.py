@@ -4,7 +4,6 @@ import fcntl
 import os
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,13 +18,11 @@ _DAEMON_TIMEOUT = 60  # a busy daemon needs this long to answer; at AiiDA's 2 s,
 
 def use_profile(name: str | None, say: Callable[[str], None]) -> None:
     """Load the named profile, or the current one. Where there is none, make an embedded one and `say` so."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
-        from aiida.common import exceptions
-        from aiida.manage import get_manager
+    from aiida.common import exceptions
+    from aiida.manage import get_manager
 
-        manager = get_manager()
-        config = manager.get_config(create=True)
+    manager = get_manager()
+    config = manager.get_config(create=True)
     if name is not None and name not in config.profile_names:
         hint = did_you_mean(name, config.profile_names) if config.profile_names else ""
         raise InputError(f"There is no AiiDA profile called {name!r}.{hint}")
@@ -75,11 +72,17 @@ def start_daemon(say: Callable[[str], None]) -> None:
     if daemon_is_up():
         return
     say("Starting the AiiDA daemon; `verdi daemon stop` stops it.")
+    if (
+        manager.get_profile().process_control_backend == "core.zeromq"
+        and not manager.get_broker().check_service_reachable()
+    ):
+        # A killed broker leaves its address behind, where a worker that starts before the new one would wait for ever.
+        folder = manager.get_config().filepaths(manager.get_profile())["broker_service"]["dir"]
+        Path(folder, "broker.sockets").unlink(missing_ok=True)
     try:
         manager.get_daemon_client().start_daemon(manager.get_option("daemon.default_workers"), timeout=_DAEMON_TIMEOUT)
     except DaemonException as error:
         raise InputError(f"The AiiDA daemon did not start: {error}") from None
-    # Until the new broker is up, its folder may hold the address of a dead one, where a submission would be lost.
     deadline = time.monotonic() + _DAEMON_TIMEOUT
     while not manager.get_broker().check_service_reachable():
         if time.monotonic() > deadline:

@@ -72,10 +72,10 @@ def resume(
 ) -> Launch:
     """Check the changes, close what a dead runner left open, and return the WorkChain that carries on."""
     _check_stopped(campaign, force)
-    jobs, open_starts, useless = _unfinished(campaign, retry_failed)
+    jobs, open_starts, orphans = _unfinished(campaign, retry_failed)
     inputs = _changed_inputs(campaign, changes, same_scale=same_scale, has_jobs=bool(jobs))
     reason = "Its runner died; the campaign was resumed."
-    for job in useless:
+    for job in orphans:
         close(job, reason)
     for run in campaign.runs:
         close_run(run, reason)
@@ -133,22 +133,24 @@ def _changed_inputs(campaign: Campaign, changes: Changes, *, same_scale: bool, h
 
 def _unfinished(campaign: Campaign, retry_failed: bool) -> tuple[dict[str, list[str]], list[str], list[orm.Node]]:
     """Return the jobs whose starts are not recorded yet, the starts that are in no job and still to be relaxed, and
-    the jobs that nothing runs and nothing needs."""
+    the unsealed jobs that nothing will carry on."""
     records = campaign.dataset.get_records()
     attempts = Counter(record.start for record in records)
-    job_of, useless = {}, []
+    job_of, orphans = {}, []
     for label, job in _calls(campaign):
         note = job.base.extras.get(SUBMITTED, None)
         # Harvesting an unfinished job reads its remote folder, which must not be one that an archive names.
         if label.startswith("relax_") and note and (job.is_finished or not is_foreign(job.caller)):
             job_of.update({start: job.uuid for start, before in note.items() if attempts[start] == before})
         elif not is_with_daemon(job) or note is None:
-            useless.append(job)
+            orphans.append(job)
+        if job.is_terminated and not job.is_sealed:
+            orphans.append(job)
     jobs: dict[str, list[str]] = {}
     for start, uuid in sorted(job_of.items()):
         jobs.setdefault(uuid, []).append(start)
     settled = {record.start for record in records if record.energy is not None or not retry_failed}
-    return jobs, [start for start in campaign.starts() if start not in settled and start not in job_of], useless
+    return jobs, [start for start in campaign.starts() if start not in settled and start not in job_of], orphans
 
 
 def _calls(campaign: Campaign) -> list[tuple[str, orm.ProcessNode]]:

@@ -86,9 +86,10 @@ def _message(campaign: Campaign) -> str:
         if paused := _jobs(campaign, {"attributes.paused": True}):
             how = "`verdi process play --all`" if is_with_daemon(run) else "Ctrl-C and `csplattice resume`"
             outlook = f"{paused} jobs are paused, perhaps as their computer was out of reach; {how} carries them on."
+        stopped = f"The daemon is stopped; `csplattice resume {run.pk} --submit` carries on"
         stalled = is_with_daemon(run) and not daemon_is_up()
         doing = "Paused; `verdi process play` carries it on" if run.paused else run.process_status or "Running"
-        return f"{'The daemon is stopped; `verdi daemon start` carries it on' if stalled else doing}. {outlook}".strip()
+        return f"{stopped if stalled else doing}. {outlook}".strip()
     if campaign.state == "killed":
         return f"Stopped before its end. `csplattice resume {run.pk}` carries on from every finished relaxation."
     if campaign.state == "failed":

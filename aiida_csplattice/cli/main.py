@@ -1,6 +1,7 @@
 """The command group, which also answers as ``verdi data csplattice``."""
 
 import json
+import warnings
 from importlib import import_module
 from typing import Any
 
@@ -47,6 +48,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         as_json = "--json" in ctx.args
+        warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")  # the commands say so themselves
         try:
             return super().invoke(ctx)
         except click.UsageError as error:
