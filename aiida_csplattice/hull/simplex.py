@@ -22,19 +22,30 @@ def _project(points: np.ndarray, direction: np.ndarray, out: np.ndarray) -> None
 
 
 @kernel
-def _pivot(points: np.ndarray, heights: np.ndarray, inverse: np.ndarray, row: int, slopes: np.ndarray) -> int:
+def _slopes(columns: np.ndarray, direction: np.ndarray, out: np.ndarray) -> None:
+    """As `_project`, for many points stored axis by axis, so that the loops vectorise."""
+    for point in range(len(out)):
+        out[point] = columns[0, point] * direction[0]
+    for axis in range(1, len(direction)):
+        for point in range(len(out)):
+            out[point] += columns[axis, point] * direction[axis]
+
+
+@kernel
+def _pivot(columns: np.ndarray, heights: np.ndarray, inverse: np.ndarray, row: int, slopes: np.ndarray) -> int:
     """Tilt the plane about the basis without `row` until it meets a point, and return that; -1 if there is none.
 
     `heights` above the plane and the `inverse` of the basis are updated.
     """
-    _project(points, inverse[row], slopes)
+    _slopes(columns, inverse[row], slopes)
     entering, step = -1, np.inf
-    for point in range(len(points)):
-        if slopes[point] < _NEGATIVE and max(heights[point], 0.0) < step * -slopes[point]:
+    for point in range(len(slopes)):
+        # The test that rarely holds comes first: the sign of a slope is a branch that cannot be predicted.
+        if max(heights[point], 0.0) < step * -slopes[point] and slopes[point] < _NEGATIVE:
             entering, step = point, max(heights[point], 0.0) / -slopes[point]
     if entering < 0:
         return -1
-    for point in range(len(points)):
+    for point in range(len(slopes)):
         heights[point] += step * slopes[point]
     size = len(inverse)
     for axis in range(size):
@@ -43,22 +54,22 @@ def _pivot(points: np.ndarray, heights: np.ndarray, inverse: np.ndarray, row: in
         if other != row:
             weight = 0.0
             for axis in range(size):
-                weight += inverse[other, axis] * points[entering, axis]
+                weight += inverse[other, axis] * columns[axis, entering]
             for axis in range(size):
                 inverse[other, axis] -= weight * inverse[row, axis]
     return entering
 
 
 @kernel
-def _first_basis(points: np.ndarray, heights: np.ndarray, inverse: np.ndarray, basis: np.ndarray) -> bool:
+def _first_basis(columns: np.ndarray, heights: np.ndarray, inverse: np.ndarray, basis: np.ndarray) -> bool:
     """Tilt a plane that is below all points until it rests on a full basis. False if the points span too little."""
-    slopes = np.empty(len(points))
+    slopes = np.empty(len(heights))
     for row in range(len(basis)):
         for axis in range(len(basis)):
             inverse[row, axis] = 1.0 if axis == row else 0.0
     for row in range(len(basis)):
         for _ in range(2):
-            basis[row] = _pivot(points, heights, inverse, row, slopes)
+            basis[row] = _pivot(columns, heights, inverse, row, slopes)
             if basis[row] >= 0:
                 break
             for axis in range(len(basis)):
@@ -76,14 +87,14 @@ def solve(
 
     Points and queries are in coordinates of their linear span, and `energies` must not be negative.
     """
-    size = points.shape[1]
+    size, columns = points.shape[1], points.T.copy()
     basis, inverse = np.zeros(size, np.int64), np.empty((size, size))
     heights, slopes = energies.copy(), np.empty(len(points))
     spanning = True
     for query in range(len(queries)):
         if query % 64 == 0:  # start afresh before rounding errors add up
             heights = energies.copy()
-            spanning = _first_basis(points, heights, inverse, basis)
+            spanning = _first_basis(columns, heights, inverse, basis)
         inside, pivots = spanning, 0
         while inside:
             _project(inverse, queries[query], weights[query])
@@ -97,7 +108,7 @@ def solve(
                     row = other
             if row < 0:
                 break
-            entering = _pivot(points, heights, inverse, row, slopes)
+            entering = _pivot(columns, heights, inverse, row, slopes)
             inside = entering >= 0
             if inside:
                 basis[row] = entering
