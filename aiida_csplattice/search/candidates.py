@@ -35,7 +35,7 @@ class Candidates:
     def to_arrays(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """Return plain arrays, and the rest as JSON values."""
         names = sorted(set(self.methods))
-        arrays = {
+        arrays: dict[str, np.ndarray] = {
             "supercells": np.array([ordering.hnf for ordering in self.orderings], dtype=np.int32).reshape(-1, 6),
             "site_counts": np.array([len(ordering.labels) for ordering in self.orderings], dtype=np.int32),
             "labels": np.frombuffer(b"".join(ordering.labels for ordering in self.orderings), dtype=np.uint8),

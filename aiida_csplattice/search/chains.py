@@ -42,7 +42,7 @@ class Memory(NamedTuple):
 
     keys: np.ndarray
     values: np.ndarray
-    index: np.ndarray
+    starts: np.ndarray
     product: np.ndarray
 
 
@@ -79,7 +79,7 @@ def chain_value(
         return chains.values[np.uint64(key)]
     slot = np.uint64(key) >> np.uint64(64 - _MEMORY_BITS)
     if memory.keys[slot] != key:
-        index, steps = memory.index, chains.steps[chains.recipes[chain, STEPS] :]
+        index, steps = memory.starts, chains.steps[chains.recipes[chain, STEPS] :]
         columns = chains.recipes[chain, IMAGES] * chains.recipes[chain, SEGMENTS]
         for column in range(columns):
             index[column] = 0

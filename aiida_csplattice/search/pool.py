@@ -13,6 +13,7 @@ from aiida_csplattice.lattice.parent import Lattice
 # eV/atom. To displace another, an ordering must be lower by this much, so that the millions of equal orderings of a
 # degenerate potential fail in single precision and are never looked at.
 RESOLUTION = 1e-6
+_HULL, _VERTEX, _PIVOT, _OFFERED, _CANONICAL = 1e-3, 6e-5, 1e-9, 4e-6, 1.5e-6  # nominal seconds
 
 
 class Pool:
@@ -31,14 +32,22 @@ class Pool:
         self.methods: list[str] = []
         self.counts = np.zeros((0, len(lattice.elements)), dtype=np.int64)
         self.energies, self.heights = np.zeros(0), np.zeros(0)
-        self.hull: Hull | None = None  # of the vertices alone
+        self.hull: Hull | None = None
         self.vertices: list[Ordering] = []
+        self.unpaid = 0.0  # effort that has not been charged to a budget yet
+        self._vertex_rows = np.zeros(0, dtype=np.int64)
+
+    @property
+    def query_price(self) -> float:
+        """The effort of finding the hull at one composition, which with many elements rivals the search itself."""
+        return _PIVOT * len(self.vertices) * len(self.lattice.elements) ** 2
 
     def hull_energies(self, counts: np.ndarray) -> np.ndarray:
         """Return the hull's energy in eV for cells with these atom counts; infinite where the hull does not reach."""
         if self.hull is None or not len(counts):
             return np.full(len(counts), np.inf)
         atoms = counts.sum(axis=1)
+        self.unpaid += self.query_price * len(counts)
         return np.nan_to_num(self.hull.energy_at(counts / atoms[:, None]) * atoms, nan=np.inf)
 
     def may_want(self, counts: np.ndarray, energies: np.ndarray) -> np.ndarray:
@@ -59,34 +68,46 @@ class Pool:
 
     def add(self, orderings: Sequence[Ordering], energies: np.ndarray, method: str) -> list[Ordering]:
         """Take orderings in any setting with the energies of their cells, and return those that became vertices."""
-        seen, fresh = set(self.orderings), {}
+        seen, fresh = set(self.orderings), dict[Ordering, float]()
         counts = element_counts(self.lattice, orderings)
         rows = np.flatnonzero(self.composition.contains(counts))
         rows = rows[self.may_want(counts[rows], energies[rows])]
         for row, ordering in zip(rows, canonical_many(self.lattice, [orderings[row] for row in rows]), strict=True):
             if ordering not in seen:
                 fresh.setdefault(ordering, energies[row] * len(ordering.labels) / len(orderings[row].labels))
+        self.unpaid += _OFFERED * len(orderings) + _CANONICAL * sum(len(orderings[row].labels) for row in rows)
         if not fresh:
             return []
         self.orderings += fresh
         self.methods += [method] * len(fresh)
         self.counts = np.concatenate([self.counts, element_counts(self.lattice, list(fresh))])
         self.energies = np.concatenate([self.energies, list(fresh.values())])
-        self._settle()
+        self._settle(len(self.orderings) - len(fresh))
         return [vertex for vertex in self.vertices if vertex in fresh]
 
-    def _settle(self) -> None:
+    def _settle(self, old: int) -> None:
+        """Bring the hull and the heights up to date, and drop what is too high. The first `old` rows have heights."""
         atoms = self.counts.sum(axis=1)
         per_atom = self.energies / atoms
         leaders, group = lowest_of_each(self.counts // np.gcd.reduce(self.counts, axis=1)[:, None], per_atom)
-        fractions = self.counts[leaders] / atoms[leaders, None]
-        corners = Hull(fractions, per_atom[leaders]).vertices
-        vertices = leaders[corners]
-        self.hull = Hull(fractions[corners], per_atom[vertices])
-        self.vertices = [self.orderings[index] for index in vertices]
-        heights = np.maximum(per_atom - self.hull.energy_at(fractions)[group], 0.0)
+        levels = np.full(len(leaders), np.nan)  # the hull's energy per atom, for each composition
+        levels[group[:old]] = per_atom[:old] - self.heights
+        unknown = leaders[np.isnan(levels)]
+        levels[group[unknown]] = self.hull_energies(self.counts[unknown]) / atoms[unknown]
+        below = leaders[(per_atom[leaders] < levels - FLAT) & (leaders >= old)]
+        if len(below):
+            members = np.concatenate([self._vertex_rows, below])
+            self.hull = Hull(self.counts[members] / atoms[members, None], per_atom[members])
+            self._vertex_rows = members[self.hull.vertices]
+            self.vertices = [self.orderings[row] for row in self._vertex_rows]
+            self.unpaid += (
+                _HULL + _VERTEX * len(self.vertices) + self.query_price * (len(members) + 2 * len(self.vertices))
+            )
+            levels = self.hull_energies(self.counts[leaders]) / atoms[leaders]
+        heights, vertices = np.maximum(per_atom - levels[group], 0.0), self._vertex_rows
         heights[vertices] = 0.0
         keep = np.flatnonzero(self._survivors(heights, leaders, vertices))
+        self._vertex_rows = np.searchsorted(keep, vertices)
         self.orderings = [self.orderings[index] for index in keep]
         self.methods = [self.methods[index] for index in keep]
         self.counts, self.energies, self.heights = self.counts[keep], self.energies[keep], heights[keep]

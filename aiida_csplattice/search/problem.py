@@ -11,6 +11,7 @@ from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.terms import Terms
+from aiida_csplattice.search.budget import Budget
 from aiida_csplattice.search.pool import Pool
 from aiida_csplattice.search.settings import SearchSettings
 from aiida_csplattice.search.tables import Tables, build_tables
@@ -88,13 +89,20 @@ class Problem:
         """Evaluate orderings in double precision, add them to the pool, and return the new vertices."""
         counts = element_counts(self.lattice, orderings)
         rows = np.flatnonzero(counts.any(axis=1) & (self.wanted(counts) | (method == "known") | self.is_confined))
-        orderings = [orderings[row] for row in rows]
+        orderings = [orderings[row] for row in rows.tolist()]
         energies = self.potential.energies(orderings)
         if self.is_confined:
             self.guide.add(orderings, energies, method)
             rows = np.flatnonzero(self.wanted(counts[rows]) | (method == "known"))
-            orderings, energies = [orderings[row] for row in rows], energies[rows]
+            orderings, energies = [orderings[row] for row in rows.tolist()], energies[rows]
         return self.pool.add(orderings, energies, method)
+
+    def pay(self, budget: Budget) -> float:
+        """Charge the work on the pools and their hulls since the last time, and return it."""
+        effort = self.pool.unpaid + self.guide.unpaid * self.is_confined
+        self.pool.unpaid = self.guide.unpaid = 0.0
+        budget.charge(effort)
+        return effort
 
     @property
     def is_confined(self) -> bool:
@@ -106,6 +114,7 @@ class Problem:
         hull, window = self.guide.hull, self.pool.composition
         assert hull is not None  # the end members are always there
         facets = hull.facets(max(limit, _CONFINED_FACETS * self.is_confined), int(rng.integers(1 << 31)))
+        self.guide.unpaid += self.guide.query_price * len(facets)
         corners = hull.compositions[facets.vertices]
         gaps = np.maximum(window.lower - corners.max(axis=1), corners.min(axis=1) - window.upper).max(axis=1).clip(0)
         return rng.permutation(facets.chemical_potentials[gaps <= gaps.min() + FLAT])[:limit]

@@ -51,6 +51,7 @@ def search(
     report("Loading the search kernels. They are compiled on first use, which takes up to a minute")
     _load_kernels("sweep" if settings.method == "auto" and not settings.time_limit else settings.method)
     problem.offer([*end_members(potential.lattice), *known], "known")
+    problem.pay(Budget())  # like compiling, this is not part of the search
 
     unlimited = settings.method == "sweep" or settings.time_limit or (settings.runs and settings.method != "auto")
     effort = settings.effort or (math.inf if unlimited or settings.method == "grow" else DEFAULT_EFFORT)

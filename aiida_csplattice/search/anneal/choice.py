@@ -34,7 +34,7 @@ class Supercells:
 
     def choose(self, count: int, rng: np.random.Generator) -> list[int]:
         """Return the `count` supercells, with repeats, that are furthest behind their due."""
-        ranks = np.argsort(np.argsort(self.promise, kind="stable")) / max(np.count_nonzero(self.tasks), 1)
+        ranks = np.argsort(np.argsort(self.promise, kind="stable")) / max(int(np.count_nonzero(self.tasks)), 1)
         ranks[self.tasks == 0] = _UNTRIED
         weights = self.symmetries * (1 + np.minimum(self.found, _MOST_FINDS)) / (ranks + _FAVOURED)
         repeats = np.arange(-(-count // len(self.hnfs)) + 3)[:, None]

@@ -7,11 +7,14 @@ from aiida_csplattice.search.anneal.choice import Supercells, list_supercells
 from aiida_csplattice.search.anneal.task import Harvest, Round, energy_scale
 from aiida_csplattice.search.budget import Budget
 from aiida_csplattice.search.fold import active_sites
+from aiida_csplattice.search.pool import lowest_of_each
 from aiida_csplattice.search.problem import Problem
 
 _RUNS_A_TASK = 64
 _PATIENCE = 16  # tasks for each supercell
-_FIRST_ROUND, _LONGEST_ROUND = 16, 256  # tasks; rounds lengthen as the hull settles
+_FIRST_ROUND, _LONGEST_ROUND = 16, 512  # tasks; rounds lengthen as the hull settles
+_WORK_TO_UPKEEP = 3  # a round is to take this many times as long as the update of the hull after it
+_MOST_COMPOSITIONS = 2000  # that a round compares with the true hull
 
 
 def anneal(problem: Problem, budget: Budget, runs: float, rng: np.random.Generator, *, smallest: int = 1) -> int:
@@ -23,13 +26,16 @@ def anneal(problem: Problem, budget: Budget, runs: float, rng: np.random.Generat
     cells, done, tasks, last_move = list_supercells(problem, smallest, rng), 0, 0, 0
     if not cells.hnfs:
         return 0
-    scale = energy_scale(problem, rng)
+    scale, worthwhile = energy_scale(problem, rng), 0
     while done < runs and not budget.is_spent:
         problem.report(f"Annealing: {done:,} runs, {len(problem.pool.vertices)} on the hull")
-        count = int(min(max(tasks // 4, _FIRST_ROUND), _LONGEST_ROUND, np.ceil((runs - done) / _RUNS_A_TASK)))
-        finds = cells.found.sum()
+        count = int(
+            min(max(tasks // 4, _FIRST_ROUND, worthwhile), _LONGEST_ROUND, np.ceil((runs - done) / _RUNS_A_TASK))
+        )
+        finds, before = cells.found.sum(), budget.spent
         done += _do_round(Round.prepare(problem, scale, budget, rng), cells, count, runs - done, rng)
-        tasks += count
+        tasks, each = tasks + count, (budget.spent - before) / count
+        worthwhile = int(_WORK_TO_UPKEEP * problem.pay(budget) / each)
         last_move = tasks if cells.found.sum() > finds else last_move
         if runs == np.inf and tasks > 2 * last_move + _PATIENCE * len(cells.hnfs):
             break
@@ -56,7 +62,13 @@ def _low(shared: Round, cells: Supercells, chosen: list[int], harvests: list[Har
     pool, lattice = shared.problem.pool, shared.problem.lattice
     counts = np.concatenate([harvest.counts for harvest in harvests])
     energies = np.concatenate([harvest.energies for harvest in harvests])
-    wanted = np.split(pool.may_want(counts, energies), np.cumsum([len(harvest.counts) for harvest in harvests]))
+    heights = np.concatenate([harvest.heights for harvest in harvests])
+    if not len(counts):
+        return []
+    leaders, group = lowest_of_each(counts, heights)
+    low = np.isin(group, np.argsort(heights[leaders], kind="stable")[:_MOST_COMPOSITIONS])
+    low[low] = pool.may_want(counts[low], energies[low])
+    wanted = np.split(low, np.cumsum([len(harvest.counts) for harvest in harvests]))
     orderings = []
     for index, harvest, rows in zip(chosen, harvests, wanted, strict=False):
         a, _, c, _, _, f = hnf = cells.hnfs[index]

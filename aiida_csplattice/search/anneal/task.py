@@ -25,13 +25,14 @@ _PENALTY = 10.0  # for leaving the composition window, in the unit of the temper
 _PLANE_WORK = 32_768  # facets times elements squared, which is what a new composition costs
 _SAMPLE_SITES, _SAMPLES = 27, 8
 _LEAST_SCALE = 1e-5  # eV, for potentials without interactions
+_HARVEST = 256  # compositions that a task returns
 _CALL = 0.05  # nominal seconds between looks at the clock
 _TASK, _FOLDED, _STEP, _COUPLING, _LOOKUP, _PLANE = 1e-3, 4e-9, 2e-7, 1e-9, 1e-9, 1e-10  # nominal seconds
 
 
 @dataclass(frozen=True, eq=False)
 class Harvest:
-    """The lowest active `labels` for each composition that a task met, with their atom `counts`, their `energies` in
+    """The lowest active `labels` for the best compositions of a task, with their atom `counts`, their `energies` in
     single precision, and their `heights` in eV/atom above the planes; and what the task spent."""
 
     labels: np.ndarray
@@ -77,14 +78,16 @@ class Round:
         tables, ncells = self.problem.tables, hnf[0] * hnf[2] * hnf[5]
         state, landscape = new_state(tables, hnf), self._landscape(ncells)
         atlas, walker = new_atlas(landscape, *state.fields.shape), self._walker(state, hnf, rng)
-        starts = rng.integers(len(self.seeds.starts) / _SEEDED, size=runs)
+        starts = rng.integers(round(len(self.seeds.starts) / _SEEDED), size=runs)
         batch, done, steps = max(1, int(_CALL / _step_effort(state) / walker.steps)), 0, 0
         while done < runs and steps == done * walker.steps and not self.budget.is_late:
             steps += anneal_runs(state, landscape, atlas, walker, self.seeds, starts[done : done + batch])
             done = -(-steps // walker.steps)
         rows = np.flatnonzero(np.isfinite(atlas.lowest[: atlas.used[0]]))
+        heights = (atlas.lowest[rows] - atlas.hull[rows]) / atlas.counts[rows, :-1].sum(axis=1)
+        best = np.argsort(heights, kind="stable")[:_HARVEST]
+        rows, heights = rows[best], heights[best]
         counts, lowest = atlas.counts[rows, :-1], atlas.lowest[rows]
-        heights = (lowest - atlas.hull[rows]) / counts.sum(axis=1)
         effort = _TASK + _FOLDED * len(state.factors.values) + _step_effort(state) * steps
         effort += _PLANE * atlas.used[0] * len(atlas.depths) * atlas.slopes[0].size
         return Harvest(

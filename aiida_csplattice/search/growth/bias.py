@@ -148,8 +148,8 @@ def _raise_classes(hoods: Neighbourhoods, bias: Bias, kind: int, run: int) -> No
     bias.energies[whole] += STEP
     amount = STEP / hoods.shares[whole]
     for subset in range(1, 1 << size):
-        position = np.uint64(first_bit(subset))
-        code += changes[position]
-        changes[position] = -changes[position]
+        toggled = np.uint64(first_bit(subset))
+        code += changes[toggled]
+        changes[toggled] = -changes[toggled]
         partial = np.uint32(classes[np.uint64(code)])
         bias.energies[partial] += amount * hoods.shares[partial]

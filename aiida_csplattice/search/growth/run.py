@@ -118,6 +118,7 @@ def grow(problem: Problem, budget: Budget, runs: float, rng: np.random.Generator
             if budget.is_spent:
                 break
         problem.offer(list(dict.fromkeys(found)), "grow")
+        problem.pay(budget)
     return done
 
 

@@ -141,9 +141,9 @@ def add_chain_energies(near: Surroundings, memory: Memory, basis: int, around: n
         chain, places = near.links[row, 0], near.links[row, 1:]
         key, own, copies = chains.bases[chain], 0, 0
         for site in range(chains.sizes[chain]):
-            label, stride = np.int64(around[places[site]]), chains.strides[chain, site]
-            is_own = label > chains.empty
-            key, own, copies = key + (0 if is_own else label) * stride, own + is_own * stride, copies + is_own
+            held, stride = around[places[site]], chains.strides[chain, site]
+            is_own = held > chains.empty
+            key, own, copies = key + (0 if is_own else held) * stride, own + is_own * stride, copies + is_own
         share = 1.0 / copies
         for label in range(near.species[basis]):
             out[label] += share * chain_value(chains, memory, chain, key + label * own, around, places, label)

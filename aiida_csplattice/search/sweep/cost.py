@@ -14,7 +14,7 @@ from aiida_csplattice.search.sweep import walk
 from aiida_csplattice.search.sweep.buckets import ROWS
 from aiida_csplattice.search.sweep.layout import Shape
 
-SIZE, FOUND = 3e-3, 2e-5  # updating the hull after each size, and each ordering that is handed to it
+SIZE = 2e-3  # laying out one size
 _TASK, _FOLDED = 4e-4, 7e-7
 _TABLE_ENTRY = 3e-9
 _STATE_ENTRY = 2e-10

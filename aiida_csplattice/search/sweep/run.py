@@ -101,4 +101,5 @@ def _hand_in(problem: Problem, size: Size, supercells: tuple[Hnf, ...], haul: Ha
     energies = found.energies + problem.tables.baseline(layout.counts[found.compositions], layout.ncells)
     problem.pool.add(orderings, energies, "sweep")
     problem.pool.narrow(haul.cut)
-    size.budget.charge(cost.SIZE + cost.FOUND * len(orderings))
+    size.budget.charge(cost.SIZE)
+    problem.pay(size.budget)

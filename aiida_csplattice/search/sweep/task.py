@@ -92,8 +92,8 @@ class Size:
         limit = 2 * self.capacity + len(bars.hull)
         room = limit + len(shape.lane_labels) * len(shape.tail_labels)
         found = Found(np.empty((room, len(sites)), dtype=np.uint8), np.empty(room), np.empty(room, dtype=np.int64))
-        depth = np.searchsorted(np.cumprod(shape.radix, dtype=float), _BRANCHES_A_PART * parts) + 1
-        share, done = (int(min(depth, shape.outer)), part, parts), False
+        depth = int(np.searchsorted(np.cumprod(shape.radix, dtype=float), _BRANCHES_A_PART * parts)) + 1
+        share, done = (min(depth, shape.outer), part, parts), False
         stretch = 1 + int(_CALL / (len(shape.lane_labels) * cost.row_price(shape, cell)))
         while not (done or self.budget.is_late):
             done = walk.walk(shape, cell, bars, share, (int(tally[walk.NODES]) + stretch, limit), work, found, tally)
