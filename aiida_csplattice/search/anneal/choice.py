@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells, stabiliser
+from aiida_csplattice.search.budget import Budget
 from aiida_csplattice.search.problem import Problem
 
 _LISTED_CELLS = 40  # larger sizes have too many supercells to try them all
@@ -14,6 +15,7 @@ _LOWEST = 5  # orderings whose mean height is a supercell's promise
 _ON_HULL = 1e-5  # eV/atom; what is this close is a known vertex in a larger cell
 _FAVOURED = 0.03  # share of the supercells, the most promising, that get more than half of the top weight
 _UNTRIED = 0.2  # the place in that ranking of a supercell that has had no task
+_LISTING = 5e-5  # nominal seconds for each distinct supercell
 _MOST_FINDS = 3  # rounds with a new vertex that raise a supercell's weight
 
 
@@ -50,18 +52,26 @@ class Supercells:
             self.promise[index] = min(self.promise[index], lowest.mean())
 
 
-def list_supercells(problem: Problem, smallest: int, rng: np.random.Generator) -> Supercells:
-    """Return the supercells from `smallest` cells up that may hold a wanted composition."""
-    lattice = problem.lattice
+def list_supercells(problem: Problem, smallest: int, budget: Budget, rng: np.random.Generator) -> Supercells:
+    """Return the supercells from `smallest` cells up that may hold a wanted composition, while the budget lasts."""
+    lattice, hnfs = problem.lattice, list[Hnf]()
     sizes = [ncells for ncells in range(smallest, problem.max_cells + 1) if problem.may_fit(ncells)]
-    hnfs = [hnf for ncells in sizes if ncells <= _LISTED_CELLS for hnf in distinct_supercells(lattice, ncells)]
-    large = [ncells for ncells in sizes if ncells > _LISTED_CELLS]
-    for similar in np.array_split(large, min(len(large), _LARGE_SIZES)) if large else []:
-        ncells = max(similar.tolist(), key=lambda size: (np.count_nonzero(size % np.arange(1, size) == 0), size))
+    small, large = np.split(np.array(sizes, dtype=int), [np.searchsorted(sizes, _LISTED_CELLS, side="right")])
+    groups = [group.tolist() for group in np.array_split(large, _LARGE_SIZES) if len(group)]
+    for ncells in [*small.tolist(), *(max(group, key=_divisors) for group in groups)]:
         every = distinct_supercells(lattice, ncells)
-        orders = stabiliser(lattice, every).sum(axis=1)
-        hnfs += [every[index] for index in np.argsort(rng.random(len(every)) / orders**2)[:_SAMPLE]]
+        budget.charge(_LISTING * len(every))
+        if ncells > _LISTED_CELLS:
+            orders = stabiliser(lattice, every).sum(axis=1)
+            every = tuple(every[index] for index in np.argsort(rng.random(len(every)) / orders**2)[:_SAMPLE])
+        hnfs += every
+        if budget.is_spent:
+            break
     count = len(hnfs)
     return Supercells(
         hnfs, stabiliser(lattice, hnfs).sum(axis=1), np.zeros(count), np.full(count, np.inf), np.zeros(count)
     )
+
+
+def _divisors(size: int) -> int:
+    return sum(size % factor == 0 for factor in range(1, size + 1))

@@ -11,6 +11,7 @@ from aiida_csplattice.search.pool import lowest_of_each
 from aiida_csplattice.search.problem import Problem
 
 _RUNS_A_TASK = 64
+_LISTING_SHARE = 0.25  # of the budget; sizes that it cannot even list would not get a task
 _PATIENCE = 16  # tasks for each supercell
 _FIRST_ROUND, _LONGEST_ROUND = 16, 512  # tasks; rounds lengthen as the hull settles
 _WORK_TO_UPKEEP = 3  # a round is to take this many times as long as the update of the hull after it
@@ -23,7 +24,7 @@ def anneal(problem: Problem, budget: Budget, runs: float, rng: np.random.Generat
     This ends after `runs` runs, or with the budget. Without a number of runs, it also ends when the hull has long
     stopped moving.
     """
-    cells, done, tasks, last_move = list_supercells(problem, smallest, rng), 0, 0, 0
+    cells, done, tasks, last_move = list_supercells(problem, smallest, budget.share(_LISTING_SHARE), rng), 0, 0, 0
     if not cells.hnfs:
         return 0
     scale, worthwhile = energy_scale(problem, rng), 0

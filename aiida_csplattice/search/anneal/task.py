@@ -17,17 +17,19 @@ from aiida_csplattice.search.problem import Problem
 from aiida_csplattice.search.simd import padded
 from aiida_csplattice.search.streams import new_stream
 
-STEPS_A_SITE = 10
-_HOT, _COLD = 0.2, 0.05  # temperatures, in units of the typical change of energy when one site changes
+_STEPS_A_SITE = 10
+HOT, COLD = 0.2, 0.05  # temperatures, in units of the typical change of energy when one site changes
 _REST = 0.15  # longest rest of a site in steps, for each site of the supercell
 _SEEDED = 0.75  # share of the runs that start from a low ordering rather than at random
 _PENALTY = 10.0  # for leaving the composition window, in the unit of the temperatures
 _PLANE_WORK = 32_768  # facets times elements squared, which is what a new composition costs
 _SAMPLE_SITES, _SAMPLES = 27, 8
 _LEAST_SCALE = 1e-5  # eV, for potentials without interactions
-_HARVEST = 256  # compositions that a task returns
+_HARVEST = 8192  # labels that a task returns: fewer compositions for large cells, whose canonical forms are costly
 _CALL = 0.05  # nominal seconds between looks at the clock
-_TASK, _FOLDED, _STEP, _COUPLING, _LOOKUP, _PLANE = 1e-3, 4e-9, 2e-7, 1e-9, 1e-9, 1e-10  # nominal seconds
+# Nominal seconds: of a task, of each factor in it and in each run, of a step, and of the operations within those.
+_TASK, _FOLDED, _REFRESHED, _STEP = 1e-3, 4e-7, 3e-8, 2e-7
+_COUPLING, _LOOKUP, _PLANE = 1e-9, 1e-9, 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +87,10 @@ class Round:
             done = -(-steps // walker.steps)
         rows = np.flatnonzero(np.isfinite(atlas.lowest[: atlas.used[0]]))
         heights = (atlas.lowest[rows] - atlas.hull[rows]) / atlas.counts[rows, :-1].sum(axis=1)
-        best = np.argsort(heights, kind="stable")[:_HARVEST]
+        best = np.argsort(heights, kind="stable")[: _HARVEST // max(len(state.labels), 32)]
         rows, heights = rows[best], heights[best]
         counts, lowest = atlas.counts[rows, :-1], atlas.lowest[rows]
-        effort = _TASK + _FOLDED * len(state.factors.values) + _step_effort(state) * steps
+        effort = _TASK + (_FOLDED + _REFRESHED * done) * len(state.factors.starts) + _step_effort(state) * steps
         effort += _PLANE * atlas.used[0] * len(atlas.depths) * atlas.slopes[0].size
         return Harvest(
             atlas.labels[rows], counts, lowest + tables.baseline(counts, ncells), heights, done, steps, effort
@@ -109,9 +111,9 @@ class Round:
         spectators = ncells * np.bincount(fixed, minlength=len(self.landscape.codes))
         scratch = np.empty_like(spectators), np.empty(nsites, dtype=np.int64), np.empty(state.fields.size, np.float32)
         return Walker(
-            STEPS_A_SITE * nsites,
-            _HOT * self.scale,
-            _COLD * self.scale,
+            _STEPS_A_SITE * nsites,
+            HOT * self.scale,
+            COLD * self.scale,
             max(1, round(_REST * nsites)),
             *compact_cell(lattice, hnf),
             np.tile(self.kinds, ncells),

@@ -1,0 +1,117 @@
+"""Check the sweep against the known hulls, and time it against icet.
+
+python benchmarks/sweep.py [exact] [speed] [threads] [low-rank]      # needs CSPLATTICE_DATA, and the icet extra
+"""
+
+import os
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from scipy.linalg.blas import sgemm
+from search_alloys import EXACT_TO, alloy, icet_rate, misses, timed
+from threadpoolctl import threadpool_limits
+
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.supercells import distinct_supercells, supercell_permutations
+from aiida_csplattice.search.sweep import cost, layout, walk
+from aiida_csplattice.search.sweep.buckets import ROWS
+
+
+def distinct_count(lattice: Lattice, max_cells: int) -> float:
+    """The orderings of a lattice with one site, by Burnside's lemma. Repeats of smaller cells add under 0.1%."""
+    total = 0.0
+    for ncells in range(1, max_cells + 1):
+        for hnf in distinct_supercells(lattice, ncells):
+            group = supercell_permutations(lattice, hnf)
+            least = np.tile(np.arange(ncells), (len(group), 1))
+            for _ in range(ncells):
+                least = np.minimum(least, np.take_along_axis(least, group, axis=1))
+            total += np.mean(float(len(lattice.elements)) ** (least == np.arange(ncells)).sum(axis=1))
+    return total
+
+
+def peak_additions() -> float:
+    """Single-precision additions that the core can do in a second: a matrix product does one for each multiply-add."""
+    matrix, rates = np.ones((1024, 1024), dtype=np.float32, order="F"), []
+    with threadpool_limits(1):
+        for _ in range(10):
+            began = time.process_time()
+            sgemm(1.0, matrix, matrix)
+            rates.append(1024**3 / (time.process_time() - began))
+    return max(rates)
+
+
+@contextmanager
+def counted() -> Iterator[dict[str, float]]:
+    """Count the walk's CPU time and, roughly, its additions and comparisons of energies."""
+    totals, real_walk, real_price = dict.fromkeys(["seconds", "operations", "evaluated"], 0.0), walk.walk, cost.price
+
+    def timed_walk(*arguments: Any) -> bool:
+        began = time.thread_time()
+        done = real_walk(*arguments)
+        totals["seconds"] += time.thread_time() - began
+        return done
+
+    def counting_price(shape: layout.Shape, cell: walk.Supercell, tally: np.ndarray) -> float:
+        buckets, row, chains = cell.buckets, len(shape.tail_labels), len(cell.chains.bases)
+        widths = np.diff(buckets.offsets)
+        summing = np.diff(buckets.bounds[:ROWS, -2:]).ravel() @ widths
+        bounding = 0 if chains else 3 * widths[-1]
+        each_entry = 4 + len(buckets.sites) - buckets.bounds[ROWS, 0] + chains
+        totals["operations"] += tally[walk.NODES] * (summing + bounding) + tally[walk.ROWS_READ] * row * each_entry
+        totals["evaluated"] += tally[walk.ROWS_READ] * row
+        return real_price(shape, cell, tally)
+
+    with patch.object(walk, "walk", timed_walk), patch.object(cost, "price", counting_price):
+        yield totals
+
+
+def cold_sweep(model: str, max_atoms: int, threads: int = 1) -> tuple[float, float]:
+    """The wall and CPU seconds of a four-element sweep that finds no tables left from an earlier one."""
+    layout.arrange.cache_clear()
+    layout.build_layout.cache_clear()
+    found, seconds = timed(alloy("quaternary", model), method="sweep", max_atoms=max_atoms, threads=threads)
+    return found.seconds, seconds
+
+
+def exact() -> None:
+    for name, size in EXACT_TO.items():
+        found, seconds = timed(alloy(name), method="sweep", max_atoms=size)
+        gaps = np.abs(misses(name, found, f"exact_{size}"))
+        print(f"{name} to {size} atoms: {len(gaps)} points, within {gaps.max():.5f} meV/atom, {seconds:.2f} s")
+
+
+def speed(model: str = "ce", max_atoms: int = 16) -> None:
+    potential, cores = alloy("quaternary", model), os.sched_getaffinity(0)
+    cold_sweep(model, 2)
+    os.sched_setaffinity(0, {min(cores)})
+    peer, peak, count = icet_rate(alloy("quaternary")), peak_additions(), distinct_count(potential.lattice, max_atoms)
+    with counted() as totals:
+        wall, seconds = cold_sweep(model, max_atoms)
+    os.sched_setaffinity(0, cores)
+    rate = totals["operations"] / totals["seconds"]
+    print(f"{model} to {max_atoms} atoms: {count:.3g} orderings in {seconds:.2f} s ({wall:.2f} s of wall time)")
+    print(f"  {count / seconds:.3g} a second; icet {peer:,.0f} a second; ratio {count / seconds / peer:,.0f}")
+    print(f"  walk: {totals['seconds']:.2f} s, {totals['evaluated']:.3g} labellings evaluated")
+    print(f"  {rate:.3g} operations a second, {rate / peak:.0%} of the core's {peak:.3g}")
+    print(f"  peak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+
+
+def threads() -> None:
+    for model, max_atoms, repeats in [("ce", 16, 3), ("ce", 18, 1), ("lrp", 14, 1)]:
+        walls = [[cold_sweep(model, max_atoms, count)[0] for count in (1, 2)] for _ in range(repeats)]
+        one, two = np.min(walls, axis=0)
+        print(f"{model} to {max_atoms} atoms: {one:.2f} s on one thread, {two:.2f} s on two, ratio {one / two:.2f}")
+
+
+PARTS = {"exact": exact, "speed": speed, "threads": threads, "low-rank": lambda: speed("lrp", 14)}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
