@@ -28,6 +28,10 @@ def fit_warnings(data: TrainingData, predicted: np.ndarray, kept: np.ndarray) ->
         misses = np.where(kept, 0.0, np.abs(predicted - data.targets) * data.per_atom)
         worst = _worst(data, misses, 0.0)
         yield f"Left out of the fit and its RMSE, as outliers that the other structures contradict: {worst}."
+        lost = np.where(np.isin(np.arange(len(data)), data.hull.vertices) & (predicted > data.targets), misses, 0.0)
+        if lost.any():
+            worst = _worst(data, lost, 0.0)
+            yield f"The potential's ground states contradict its data. Outliers that are stable in the data: {worst}."
         data, predicted = data.rows(kept), predicted[kept]
     fractions = data.counts / data.counts.sum(axis=1, keepdims=True)
     given, fitted = data.hull, Hull(fractions, predicted * data.per_atom)

@@ -137,6 +137,7 @@ def test_outliers_are_named_and_do_no_harm(count, noise, wrong, rng):
     assert rms(errors_per_atom(potential, truth, others)) < 1.5 * rms(errors_per_atom(clean, truth, others)) + 1e-6
     assert potential.quality.n_structures == len(orderings) - len(wrong)
     assert all(orderings[index].key in potential.quality.warnings[0] for index in wrong)
+    assert any("Outliers that are stable" in line for line in potential.quality.warnings) == (min(wrong.values()) < 0)
 
 
 @pytest.mark.parametrize("settings", SETTINGS.values(), ids=SETTINGS)
