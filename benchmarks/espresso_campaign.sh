@@ -22,7 +22,10 @@ name: espresso
 code: pw@localhost
 pseudo_family: ${CSPLATTICE_SSSP:?}
 kspacing: $1
-parameters: {SYSTEM: {ecutwfc: 35, ecutrho: 210}}
+parameters:
+  SYSTEM: {ecutwfc: 35, ecutrho: 210}
+  CONTROL: {forc_conv_thr: 1.2e-3}
+  CELL: {press_conv_thr: 5.0}
 YAML
 }
 

@@ -40,7 +40,7 @@ class Faulty(EMT):
         self.results["stress"] = np.array([1.0, 1, 1, 0, 0, 0])
 
     def _wanders(self):
-        self.results["stress"] = self.results["stress"] * 0 + np.array([0, 0, 0, 0.01, 0, 0])
+        self.results["stress"] = np.array([0.01, 0.01, 0.01, 0, 0, 0]) * (1 if self.atoms.cell.volume > 15 else -1)
 
 
 class TwoSpinStates(EMT):

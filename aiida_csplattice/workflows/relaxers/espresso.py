@@ -178,6 +178,9 @@ def _parameters(request: Request, protocol: dict[str, Any], pseudos: Pseudos) ->
         parameters["SYSTEM"]["nspin"] = 2
     if not settings.symmetry:
         parameters["SYSTEM"]["nosym"] = True
+        # Looser limits leave part of a start's perturbation in place, which would read as a loss of symmetry.
+        tight = preset("espresso", "stringent")["parameters"]
+        parameters |= {name: tight[name] for name in ("CONTROL", "CELL")}
     return merge(parameters, own)
 
 

@@ -158,7 +158,9 @@ def _incar(request: Request, protocol: dict[str, Any], potcars: dict[str, Potcar
     if is_magnetic(settings, request.elements) and own.get("ispin") != 1:
         incar |= {"ispin": 2, "lorbit": 11}
     if not settings.symmetry:
-        incar["isym"] = 0
+        # Looser limits leave part of a start's perturbation in place, which would read as a loss of symmetry.
+        tight = preset("vasp", "stringent")["incar"]
+        incar |= {"isym": 0, "ediff": tight["ediff"], "ediffg": tight["ediffg"]}
     relax_settings: Any = settings.overrides.get("relax_settings", {})
     for key in relax_settings.keys() - RelaxOptions.model_fields.keys():
         raise InputError(f"aiida-vasp has no relax setting {key!r}.{did_you_mean(key, RelaxOptions.model_fields)}")

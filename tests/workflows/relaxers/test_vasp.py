@@ -140,7 +140,7 @@ def test_a_preview_stores_nothing_and_shows_no_licensed_text(spec):
     assert large["POTCAR.titles"] == "PAW_PBE Cu 01Jan2000\nPAW_PBE Au 01Jan2000\n"
     assert "licensed" not in "".join(large.values())
     assert ["module load big" in files["_aiidasubmit.sh"] for files in (small, large)] == [False, True]
-    assert read_incar(small["INCAR"])["ISYM"] == "0"
+    assert [float(read_incar(small["INCAR"])[tag]) for tag in ("ISYM", "EDIFFG")] == [0, -0.005]
 
 
 @pytest.mark.parametrize(
