@@ -44,7 +44,7 @@ class _Commands(click.Group):
             if ctx.resilient_parsing:
                 return None
             ctx.fail(f"No such command {cmd_name!r}.{did_you_mean(cmd_name, COMMANDS)}")
-        return import_module(f"aiida_csplattice.cli.{cmd_name.replace('-', '_')}").command
+        return import_module(f"aiida_csplattice.cli.{cmd_name}").command
 
     def invoke(self, ctx: click.Context) -> Any:
         as_json = "--json" in ctx.args

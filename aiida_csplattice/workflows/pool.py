@@ -76,7 +76,7 @@ class PoolWorkChain(RepeatableWorkChain):
     @cached_property
     def relaxer(self) -> Relaxer:
         """The campaign's relaxer."""
-        return load_relaxer(self.settings.relaxer, self.settings.elements, self.settings.protocol, self.inputs.relaxer)
+        return load_relaxer(self.settings.relaxer, self.inputs.relaxer)
 
     @cached_property
     def campaign(self) -> orm.WorkChainNode:

@@ -23,7 +23,7 @@ def make_relaxer(spec, elements, protocol="balanced", lattice=None):
     settings = RelaxerSettings.parse(spec)
     registry.check(settings, elements, protocol, lattice=lattice)
     nodes = registry.bind(settings, elements, protocol, lattice=lattice)
-    return registry.load_relaxer(settings, elements, protocol, nodes)
+    return registry.load_relaxer(settings, nodes)
 
 
 def store_starts(**structures):

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from aiida import orm
 from aiida.engine import Process
@@ -42,8 +42,6 @@ class Relaxer(ABC):
     `prepare` settles, once and on the client, all that depends on the user's files, shell and protocol. From then on
     a relaxer needs only its settings and those nodes, so it works alike in any daemon worker and any later release.
     """
-
-    is_dft: ClassVar[bool] = False
 
     def __init__(self, settings: RelaxerSettings, nodes: Mapping[str, orm.Data]) -> None:
         self.settings = settings

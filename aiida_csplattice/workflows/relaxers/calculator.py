@@ -14,11 +14,11 @@ from ase.data import atomic_numbers
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.protocols import preset
+from aiida_csplattice.search.budget import available_cores
 from aiida_csplattice.settings.relaxer import RelaxerSettings, callers_python_path
 from aiida_csplattice.settings.relaxer_spins import starting_moments
 from aiida_csplattice.workflows.relaxers.base import Request
 from aiida_csplattice.workflows.relaxers.batch import BatchRelaxer
-from aiida_csplattice.workflows.relaxers.scheduling import local_cores
 
 _SEVENNET = {"model": "7net-mf-0", "modal": "R2SCAN"}
 # The model's training set has every element up to plutonium but these.
@@ -132,4 +132,4 @@ def _describe(calculator: dict[str, Any]) -> tuple[str, str]:
 
 
 def _jobs_that_fit(threads: int) -> int:
-    return max(1, min(local_cores() // threads, int(psutil.virtual_memory().total / _BYTES_PER_JOB)))
+    return max(1, min(available_cores() // threads, int(psutil.virtual_memory().total / _BYTES_PER_JOB)))

@@ -28,7 +28,6 @@ Runs = Sequence[orm.ProcessNode]
 class DftRelaxer(Relaxer):
     """Relaxes one start per job. A subclass says how its plugin's relax workflow is fed and read."""
 
-    is_dft = True
     plugin: ClassVar[str]
     calculation: ClassVar[type[CalcJob]]
     # Inputs of the plugin's workflow that fix the energy scale, each with the setting to use instead of `overrides`.

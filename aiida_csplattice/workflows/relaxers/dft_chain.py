@@ -30,7 +30,7 @@ class RelaxDftWorkChain(WorkChain):
     @cached_property
     def _relaxer(self) -> Any:
         settings = RelaxerSettings.model_validate_json(self.inputs.settings.value)
-        return load_relaxer(settings, (), "", self.inputs.relaxer)
+        return load_relaxer(settings, self.inputs.relaxer)
 
     def run_spin_states(self) -> None:
         start = self.inputs.start

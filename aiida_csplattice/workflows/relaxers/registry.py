@@ -39,9 +39,7 @@ def bind(
     return {name: node.store() for name, node in nodes.items()}
 
 
-def load_relaxer(
-    settings: RelaxerSettings, elements: Sequence[str], protocol: str, nodes: Mapping[str, orm.Data]
-) -> Relaxer:
+def load_relaxer(settings: RelaxerSettings, nodes: Mapping[str, orm.Data]) -> Relaxer:
     """Return the relaxer that `bind` prepared. The nodes already hold what the elements and protocol imply."""
     check_format_version(nodes["plan"].get_dict(), "relaxer")
     return _class(settings)(settings, nodes)

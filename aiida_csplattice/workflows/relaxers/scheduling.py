@@ -11,6 +11,7 @@ from aiida.engine import CalcJob
 
 from aiida_csplattice.errors import InputError, did_you_mean
 from aiida_csplattice.protocols import merge
+from aiida_csplattice.search.budget import available_cores
 from aiida_csplattice.settings.relaxer import RelaxerSettings
 
 _DFT_OPTIONS = {"resources": {"num_machines": 1}, "max_wallclock_seconds": 12 * 3600}
@@ -76,12 +77,7 @@ def dft_jobs_that_fit(settings: RelaxerSettings, code: orm.AbstractCode) -> int:
         return _JOBS_IN_A_QUEUE
     if computer.transport_type != "core.local":
         return 1
-    return max(1, local_cores() // count_cores(dft_options(settings, 0, code)["resources"], computer))
-
-
-def local_cores() -> int:
-    """Return how many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, available_cores() // count_cores(dft_options(settings, 0, code)["resources"], computer))
 
 
 def count_cores(resources: Mapping[str, Any], computer: orm.Computer) -> int:
