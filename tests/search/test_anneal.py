@@ -91,7 +91,8 @@ def test_annealing_reaches_the_exact_hull_of_a_tensor_train():
 )
 def test_annealing_finds_the_best_orderings_in_a_composition_window(name, composition):
     potential = random_expansion(CASES[name], 1)
-    found = searched(potential, "anneal", SIZES[name], window_meV=0, effort=0.5, composition=composition)
+    # The effort must be enough to give each of the hundred or so supercells a task.
+    found = searched(potential, "anneal", SIZES[name], window_meV=0, effort=1.5, composition=composition)
     exact = searched(potential, "sweep", SIZES[name], window_meV=0, composition=composition)
     assert misses(CASES[name], found, exact) == pytest.approx(0, abs=5e-5)
     assert misses(CASES[name], exact, found) == pytest.approx(0, abs=5e-5)

@@ -7,11 +7,14 @@ import pytest
 from ase.build import bulk
 from ase.spacegroup import crystal as from_spacegroup
 
+from aiida_csplattice.io.training import load_training
 from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.sites import transform_sites
 from aiida_csplattice.lattice.supercells import hermite, site_indices, supercell_sites, wrap_sites
+from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.search import chain_tables
 from aiida_csplattice.search.compiling import bare_kernel
 from aiida_csplattice.search.growth import kernels, neighbourhoods
@@ -188,3 +191,15 @@ def test_growth_finds_ordered_phases_of_any_lattice_within_the_size_limit(name):
 def test_the_bias_leads_to_new_structures():
     found = searched(ising(BCC, [0.002]), "grow", 16, runs=100, window_meV=100)
     assert len(found) > 10
+
+
+def test_growth_makes_the_two_phases_that_the_paper_leaves_out_of_nb_w(data_dir):
+    training = load_training(data_dir / "dft/bcc_Nb-W_ideal.extxyz", "bcc:3.25")
+    sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.25, 0.25, 0.25)]
+    d03 = from_spacegroup("NbWW", sites, spacegroup=225, cellpar=[6.4] * 3 + [90] * 3)
+    left_out = {map_structure(training.lattice, atoms).ordering for atoms in (prototype("B32"), d03)}
+    rows = [row for row, ordering in enumerate(training.orderings) if ordering not in left_out]
+    known = [training.orderings[row] for row in rows]
+    assert len(known) == len(training.orderings) - 2
+    potential = fit(training.lattice, known, training.energies[rows], FitSettings(cutoffs="first_shell"))
+    assert left_out <= set(searched(potential, "grow", 16, runs=5000, known=known).orderings)

@@ -16,9 +16,12 @@ from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.potentials.terms import Terms
+from aiida_csplattice.search.anneal.kernels import anneal_runs
 from aiida_csplattice.search.candidates import Candidates
+from aiida_csplattice.search.growth.kernels import grow_runs
+from aiida_csplattice.search.sweep.walk import walk
 from support.lattices import LATTICES, random_ordering
-from support.searching import PlainPotential, ising, misses, random_expansion, searched
+from support.searching import PlainPotential, ising, misses, mixed, random_expansion, searched
 
 METHODS = ["auto", "grow", "sweep", "anneal"]
 BCC = LATTICES["bcc"]
@@ -139,3 +142,26 @@ def test_the_sweep_gives_the_known_ternary_hull(data_dir):
     exact = read(data_dir / "known_answer/ternary_exact_16.extxyz", ":")
     fractions = [[atoms.symbols.count(name) / len(atoms) for name in training.lattice.elements] for atoms in exact]
     assert hull.energy_at(fractions) == pytest.approx([a.get_potential_energy() / len(a) for a in exact], abs=5e-5)
+
+
+def test_the_search_returns_the_ground_states_of_real_zirconium_oxides(data_dir):
+    training = load_training(data_dir / "dft/hcp_Zr-O-vacancy_ideal.extxyz", data_dir / "lattices/hcp_Zr-O.prim.json")
+    lattice, orderings = training.lattice, training.orderings
+    potential, counts = fit(lattice, orderings, training.energies, FitSettings()), element_counts(lattice, orderings)
+    found = set(searched(potential, "auto", 15).orderings)
+    assert {orderings[row] for row in Hull.from_cells(counts, potential.energies(orderings)).vertices} <= found
+    missed = [row for row in Hull.from_cells(counts, training.energies).vertices if orderings[row] not in found]
+    assert counts[missed].tolist() in ([], [[6, 8]])  # the default fit puts Zr4O3 far above its hull
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_time_limit_that_is_over_at_once_still_gives_the_end_members(method):
+    found = searched(random_expansion(BCC, 0), method, 64, time_limit=1e-9, threads=2)
+    assert (found.methods, found.exhaustive_up_to) == (("known",) * 3, 0)
+
+
+def test_one_compilation_serves_every_lattice_and_potential():
+    for lattice in LATTICES.values():
+        for method in ("sweep", "grow", "anneal"):
+            searched(mixed(lattice, 0), method, 2, runs=1)
+    assert [len(kernel.signatures) for kernel in (walk, grow_runs, anneal_runs)] == [1, 1, 1]

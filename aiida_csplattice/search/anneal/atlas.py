@@ -35,7 +35,8 @@ class Landscape(NamedTuple):
 class Atlas(NamedTuple):
     """A hash table of compositions. Each of the `used` entries has its key, its `counts`, the `hull` there, and for
     each kind of site and label the `slopes`: what each new label adds to the height above the hull, apart from the
-    change of energy. `lowest` is the energy of the best `labels`, and minus infinity outside the window."""
+    change of energy, with the wall around the window and then without.
+    `lowest` is the energy of the best `labels`, and minus infinity outside the window."""
 
     directory: np.ndarray
     used: np.ndarray
@@ -56,7 +57,7 @@ def new_atlas(landscape: Landscape, nsites: int, width: int) -> Atlas:
         keys=np.empty(CAPACITY, dtype=np.int64),
         counts=np.empty((CAPACITY, len(landscape.codes)), dtype=np.int64),
         hull=np.empty(CAPACITY),
-        slopes=np.empty((CAPACITY, *landscape.elements.shape, width), dtype=np.float32),
+        slopes=np.empty((CAPACITY, 2, *landscape.elements.shape, width), dtype=np.float32),
         lowest=np.empty(CAPACITY),
         labels=np.empty((CAPACITY, nsites), dtype=np.uint8),
         depths=np.empty(landscape.planes.shape[1], dtype=np.float32),
@@ -116,12 +117,14 @@ def _describe(landscape: Landscape, atlas: Atlas, entry: int, counts: np.ndarray
     hull, penalty = _hull_after(planes, atlas.depths, 0, 0), _penalty(landscape, counts)
     atlas.hull[entry], atlas.lowest[entry] = hull, -np.inf if penalty else np.inf
     for kind in range(len(landscape.elements)):
-        elements, slopes = landscape.elements[kind], atlas.slopes[entry, kind]
+        elements, slopes = landscape.elements[kind], atlas.slopes[entry, 0, kind]
+        unwalled = atlas.slopes[entry, 1, kind]
         for old in range(len(elements)):
             for new in range(slopes.shape[1]):
-                slopes[old, new] = np.inf
+                slopes[old, new] = unwalled[old, new] = np.inf
                 if new != old and new < len(elements) and min(elements[old], elements[new]) >= 0:
                     counts[elements[old]], counts[elements[new]] = counts[elements[old]] - 1, counts[elements[new]] + 1
                     rise = _hull_after(planes, atlas.depths, elements[old], elements[new]) - hull
                     slopes[old, new] = _penalty(landscape, counts) - penalty - rise
                     counts[elements[old]], counts[elements[new]] = counts[elements[old]] + 1, counts[elements[new]] - 1
+                    unwalled[old, new] = slopes[old, new] if penalty else -rise

@@ -25,6 +25,10 @@ from aiida_csplattice.search.simd import (
 )
 from aiida_csplattice.search.streams import draw
 
+# At such steps a move may leave the composition window, and the next must return. Otherwise an element whose count the
+# window fixes would never move while other changes are free.
+_OPEN_EVERY = 3
+
 
 class Walker(NamedTuple):
     """A run of `steps` cools from `hot` to `cold`, in eV, and a site may `rest` this many steps.
@@ -85,7 +89,8 @@ def _cool(state: State, landscape: Landscape, atlas: Atlas, walker: Walker) -> i
             atlas.lowest[entry] = energy
             for site in range(len(labels)):
                 atlas.labels[entry, site] = labels[site]
-        place = _choose(state, walker, atlas.slopes[entry], step, hot + (cold - hot) * step / steps)
+        slopes = atlas.slopes[entry, 1 if step % _OPEN_EVERY == 0 else 0]
+        place = _choose(state, walker, slopes, step, hot + (cold - hot) * step / steps)
         site, label = place // width, place % width
         if not walker.scores[place] < np.inf:
             continue

@@ -1,5 +1,7 @@
 """Annealing in rounds. After each, the hull is updated, and with it the planes, the seeds and the choice of cells."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aiida_csplattice.lattice.ordering import Ordering
@@ -24,7 +26,9 @@ def anneal(problem: Problem, budget: Budget, runs: float, rng: np.random.Generat
     This ends after `runs` runs, or with the budget. Without a number of runs, it also ends when the hull has long
     stopped moving.
     """
-    cells, done, tasks, last_move = list_supercells(problem, smallest, budget.share(_LISTING_SHARE), rng), 0, 0, 0
+    # Listing is not charged, so that a small effort still leaves something for annealing itself.
+    listing = replace(budget.share(_LISTING_SHARE), parent=None)
+    cells, done, tasks, last_move = list_supercells(problem, smallest, listing, rng), 0, 0, 0
     if not cells.hnfs:
         return 0
     scale, worthwhile = energy_scale(problem, rng), 0

@@ -91,7 +91,7 @@ class Round:
         rows, heights = rows[best], heights[best]
         counts, lowest = atlas.counts[rows, :-1], atlas.lowest[rows]
         effort = _TASK + (_FOLDED + _REFRESHED * done) * len(state.factors.starts) + _step_effort(state) * steps
-        effort += _PLANE * atlas.used[0] * len(atlas.depths) * atlas.slopes[0].size
+        effort += _PLANE * atlas.used[0] * len(atlas.depths) * atlas.slopes[0, 0].size
         return Harvest(
             atlas.labels[rows], counts, lowest + tables.baseline(counts, ncells), heights, done, steps, effort
         )
