@@ -1,6 +1,6 @@
 """How many relaxations a campaign needs, and whether its stated bound holds.
 
-    python benchmarks/selection.py dft binaries known emt random collapse
+    python benchmarks/selection.py dft binaries known-ternary known-binary emt random collapse
 
 Campaigns run in memory through the functions and presets of the hull WorkChain, in rounds of eight. Every relaxation
 counts, end members and failures too. All but `emt` and `random` need the data folder named by CSPLATTICE_DATA.
@@ -87,14 +87,13 @@ def binary_cases() -> Iterator[Case]:
         yield table_case("-".join(elements), Table(named_lattice("fcc", elements, 4.0), energies), 6)
 
 
-def known_cases() -> Iterator[Case]:
+def known_cases(kind: str, max_atoms: int) -> Iterator[Case]:
     """The expansion behind a known answer, recovered from its training set, as the relaxer."""
-    for kind, max_atoms in (("ternary", 16), ("binary", 24)):
-        train = read_table(f"known_answer/{kind}_train.extxyz", "bcc:3.2")
-        settings = FitSettings.parse({"model": "ce", "cutoffs": [5.9, 4.9]})
-        relax = relaxer(fit(train.lattice, list(train.energies), list(train.energies.values()), settings))
-        exact = read_table(f"known_answer/{kind}_exact_{max_atoms}.extxyz", "bcc:3.2").hull()
-        yield Case(f"known {kind}", train.lattice, relax, exact, max_atoms, budget=113, target=1e-3)
+    train = read_table(f"known_answer/{kind}_train.extxyz", "bcc:3.2")
+    settings = FitSettings.parse({"model": "ce", "cutoffs": [5.9, 4.9]})
+    relax = relaxer(fit(train.lattice, list(train.energies), list(train.energies.values()), settings))
+    exact = read_table(f"known_answer/{kind}_exact_{max_atoms}.extxyz", "bcc:3.2").hull()
+    yield Case(f"known {kind}", train.lattice, relax, exact, max_atoms, budget=113, target=1e-3)
 
 
 def emt_cases() -> Iterator[Case]:
@@ -182,7 +181,8 @@ def main() -> None:
     groups = {
         "dft": dft_cases,
         "binaries": binary_cases,
-        "known": known_cases,
+        "known-ternary": partial(known_cases, "ternary", 16),
+        "known-binary": partial(known_cases, "binary", 24),
         "emt": emt_cases,
         "random": random_cases,
     }

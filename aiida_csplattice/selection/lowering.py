@@ -7,7 +7,8 @@ from aiida_csplattice.selection.pool import Pool
 from aiida_csplattice.selection.rule import TOO_FEW, Round
 
 _SHORTLIST = 400  # candidates that are scored jointly
-_DOUBTFUL = 0.25  # a chance of collapse this far above the safest candidate's is a gamble
+# A gamble has thrice the safest candidate's chance of collapse, with the difference kept within these limits.
+_DOUBTFUL = (0.05, 0.25)
 _GAMBLE_EVERY = 8  # relaxations
 
 
@@ -80,7 +81,8 @@ class LoweringRule:
         collapse = risk.collapse * settings.avoid_collapse
         # A collapse counts twice: the gain is lost, and the fit learns nothing.
         worth = (1 - risk.failure) * (1 - collapse) ** 2 / self._round.pool.natoms**settings.cost_exponent
-        return worth, collapse > collapse[open_].min() + _DOUBTFUL
+        safest = collapse[open_].min()
+        return worth, collapse > safest + np.clip(2 * safest, *_DOUBTFUL)
 
     def _bound(self, among: np.ndarray) -> float:
         return self._round.remaining_depth(among)[1]

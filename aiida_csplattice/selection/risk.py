@@ -14,6 +14,7 @@ from aiida_csplattice.selection.space import atom_fractions
 _RANGES = (0.02, 0.05, 0.12, np.inf)  # in composition; the last says that mishaps strike anywhere alike
 _PRIOR_WEIGHT = 0.3  # of the overall rate, against 1 for the nearest relaxation
 _JUDGED = 300  # the latest relaxations, on which the ranges are compared
+_FEWEST_JUDGED = 8  # among fewer, a lone event always looks scattered, and the next batch would walk into its region
 _SIZE_SCALE = 0.2  # a cell e times as large is as far away as this much composition: jobs time out by size
 _MANY = 3  # collapses, short of which nothing is given up
 _LOST = 0.75  # the chance of collapse above which a composition is given up
@@ -72,6 +73,7 @@ def local_rate(places: np.ndarray, events: np.ndarray, queries: np.ndarray) -> n
     np.fill_diagonal(among[:, -len(among) :], 1e3)
     chances = _kernel_averages(among, events, overall)
     evidence = np.log(np.where(events[-_JUDGED:], chances, 1 - chances)).sum(axis=1)
+    evidence *= len(events) >= _FEWEST_JUDGED
     distinct, inverse = np.unique(queries, axis=0, return_inverse=True)
     return (softmax(evidence) @ _kernel_averages(cdist(distinct, places), events, overall))[inverse.ravel()]
 
