@@ -32,7 +32,6 @@ nav:
       - reference/api.md
       - reference/limits.md
   - Benchmarks:
-      - benchmarks/paper.md
       - benchmarks/search.md
       - benchmarks/selection.md
       - benchmarks/fitting.md

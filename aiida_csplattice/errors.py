@@ -18,6 +18,12 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     return f" Choose from: {', '.join(by_lower_case.values())}."
 
 
+def missing_extra(what: str, extra: str) -> InputError:
+    """Return the error for an optional dependency that is not installed."""
+    how = f"in the clone, run `pip install '.[{extra}]'`"
+    return InputError(f"{what} is not installed. It comes with the extra aiida-csplattice[{extra}]: {how}.")
+
+
 def check_format_version(stored: Mapping[str, Any], what: str, *, supported: int = 1) -> None:
     """Refuse stored data that has no format version, or one that this release does not know."""
     version = stored.get("format_version")

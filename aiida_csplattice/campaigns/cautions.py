@@ -8,7 +8,8 @@ from statistics import median
 from aiida_csplattice.data.history import checked_records
 from aiida_csplattice.data.records import Record
 from aiida_csplattice.io.dft_settings import mismatches
-from aiida_csplattice.lattice.ground_states import known_structure, pure_elements
+from aiida_csplattice.lattice.ground_states import known_structure, other_ground_states, pure_elements
+from aiida_csplattice.report.text import short_listing
 from aiida_csplattice.workflows.campaign import Campaign
 
 _CLEARLY_LOWER = 1e-3  # eV/atom
@@ -20,9 +21,13 @@ def cautions(campaign: Campaign) -> list[str]:
     records = checked_records(campaign.dataset)
     found = [*_zero_points(campaign, records), *data_cautions(records), *_changed_scale(campaign)]
     if collapsed := [record.formula for record in records if record.moment_collapsed]:
-        found.append(f"The starting magnetic moments collapsed in {_some(collapsed)}. Check that this is physical.")
+        found.append(
+            f"The starting magnetic moments collapsed in {short_listing(collapsed)}. Check that this is physical."
+        )
     if campaign.state == "finished" and (left := [start.formula for start in campaign.open_starts()]):
-        found.append(f"The budget left {_some(left)} unrelaxed. A resume with a larger budget takes them first.")
+        found.append(
+            f"The budget left {short_listing(left)} unrelaxed. A resume with a larger budget takes them first."
+        )
     if campaign.potential is not None:
         found += campaign.potential.base.attributes.get("warnings")
     if campaign.selection is not None:
@@ -40,7 +45,7 @@ def data_cautions(records: Sequence[Record]) -> list[str]:
             "--check-data recomputes the elements and two compounds to test that."
         )
         first = [r for r in records if r.is_relaxation and r.energy is not None and r.predicted is not None][:8]
-        errors = [abs((r.energy or 0.0) / r.natoms - (r.predicted or 0.0)) for r in first]
+        errors = [abs(r.per_atom - (r.predicted or 0.0)) for r in first]
         if errors and median(errors) > _GROSS_ERROR:
             found.append(
                 f"The first relaxations differ from what the imported data predicts by {median(errors):.2f} eV/atom: "
@@ -51,20 +56,21 @@ def data_cautions(records: Sequence[Record]) -> list[str]:
 
 def _zero_points(campaign: Campaign, records: Sequence[Record]) -> list[str]:
     lattice, found = campaign.lattice.get_lattice(), []
+    elsewhere = other_ground_states(lattice)
     for element in pure_elements(lattice):
         known = known_structure(element)
         pure = [record for record in records if record.competes and set(record.counts) == {element}]
-        pure.sort(key=_per_atom)
+        pure.sort(key=lambda each: each.per_atom)
         expected = [record for record in pure if record.lattice == known]
         if known is None and pure:
             found.append(f"{element} has a complex ground state, which was not relaxed. Give it with --reference.")
-        elif expected and _per_atom(expected[0]) - _per_atom(pure[0]) > _CLEARLY_LOWER:
-            gap, lowest = 1000 * (_per_atom(expected[0]) - _per_atom(pure[0])), pure[0].lattice or "another form of"
+        elif expected and expected[0].per_atom - pure[0].per_atom > _CLEARLY_LOWER:
+            gap, lowest = 1000 * (expected[0].per_atom - pure[0].per_atom), pure[0].lattice or "another form of"
             found.append(
                 f"The relaxer puts {lowest} {element} {gap:.0f} meV/atom below {known} {element}, which is the known "
                 f"ground state. It ranks them in the wrong order, so doubt its formation energies near {element}."
             )
-        elif pure and not expected and lattice.name != "custom":
+        elif pure and not expected and element in elsewhere:
             found.append(f"{known} {element}, the known ground state, was not relaxed, so it is not the hull's zero.")
     return found
 
@@ -76,11 +82,3 @@ def _changed_scale(campaign: Campaign) -> list[str]:
         if reasons and (after.inputs.resumes["jobs"] or any(r.competes for r in after.inputs.dataset.get_records())):
             found.append(f"The relaxer changed at a resume ({'; '.join(reasons)}), and both share this hull.")
     return found
-
-
-def _per_atom(record: Record) -> float:
-    return (record.energy or 0.0) / record.natoms
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -14,7 +14,7 @@ def awaiting_approval(campaign: Campaign) -> list[Record]:
     if not campaign.settings.approve:
         return []
     approved = campaign.runs[0].base.extras.get(APPROVED, 0)
-    return [start for start in campaign.starts().values() if (start.round or 0) > approved]
+    return [start for start in campaign.open_starts() if (start.round or 0) > approved]
 
 
 def approve(campaign: Campaign) -> list[Record]:

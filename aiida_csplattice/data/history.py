@@ -23,15 +23,15 @@ def checked_records(dataset: DatasetData) -> list[Record]:
     """
     records = sorted(dataset.get_records(), key=lambda r: (r.number or 0) if r.is_relaxation else -1)
     checks = [record for record in records if record.source == "check" and record.is_relaxation and record.competes]
-    recomputed = {record.start_key: _per_atom(record) for record in checks}
+    recomputed = {record.start_key: record.per_atom for record in checks}
     imported: dict[str | None, Record] = {}
     for record in records:
         if record.unchecked and record.key in recomputed:
-            imported[record.key] = min(record, imported.get(record.key, record), key=_per_atom)
+            imported[record.key] = min(record, imported.get(record.key, record), key=lambda each: each.per_atom)
     if not imported:
         return records
-    worst = max(imported.values(), key=lambda record: abs(_per_atom(record) - recomputed[record.key]))
-    difference = abs(_per_atom(worst) - recomputed[worst.key])
+    worst = max(imported.values(), key=lambda record: abs(record.per_atom - recomputed[record.key]))
+    difference = abs(worst.per_atom - recomputed[worst.key])
     if difference > SAME_SCALE:
         reason = f"recomputing {worst.formula} changed its energy by {1000 * difference:.1f} meV/atom"
         return [replace(r, unchecked=False, excluded=reason) if r.unchecked else r for r in records]
@@ -41,9 +41,9 @@ def checked_records(dataset: DatasetData) -> list[Record]:
 
 
 def failures(records: Sequence[Record]) -> list[Record]:
-    """Return the failed relaxations that no retry has made good."""
+    """Return the last failure of each start that no retry has made good."""
     succeeded = {record.start for record in records if record.energy is not None}
-    return [record for record in records if record.energy is None and record.start not in succeeded]
+    return list({r.start: r for r in records if r.energy is None and r.start not in succeeded}.values())
 
 
 def hull_of(records: Sequence[Record], elements: Sequence[str]) -> tuple[list[Record], Hull]:
@@ -78,7 +78,7 @@ def observations(dataset: DatasetData, elements: Sequence[str]) -> list[Observat
 
 def _offsets(records: Sequence[Record], elements: Sequence[str]) -> dict[str | None, np.ndarray]:
     """The energy per element that brings each set of excluded data onto the hull's scale, where overlap fixes it."""
-    known = {record.key: _per_atom(record) for record in records if record.competes and record.key}
+    known = {record.key: record.per_atom for record in records if record.competes and record.key}
     sets = defaultdict(list)
     for record in records:
         if record.excluded is not None and record.key:
@@ -88,7 +88,7 @@ def _offsets(records: Sequence[Record], elements: Sequence[str]) -> dict[str | N
         fractions = np.array([np.divide(_counts(record, elements), record.natoms) for record in members])
         shared = [index for index, record in enumerate(members) if record.key in known]
         if shared and np.linalg.matrix_rank(fractions[shared]) == np.linalg.matrix_rank(fractions):
-            differences = [known[str(members[index].key)] - _per_atom(members[index]) for index in shared]
+            differences = [known[str(members[index].key)] - members[index].per_atom for index in shared]
             offsets[reason] = np.linalg.lstsq(fractions[shared], differences, rcond=None)[0]
     return offsets
 
@@ -96,10 +96,6 @@ def _offsets(records: Sequence[Record], elements: Sequence[str]) -> dict[str | N
 def _rank(records: Sequence[Record]) -> int:
     elements = sorted({element for record in records for element in record.counts})
     return int(np.linalg.matrix_rank([_counts(record, elements) for record in records]))
-
-
-def _per_atom(record: Record) -> float:
-    return np.inf if record.energy is None else record.energy / record.natoms
 
 
 def _counts(record: Record, elements: Sequence[str]) -> tuple[int, ...]:

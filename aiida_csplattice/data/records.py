@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
+from math import inf
 from typing import Any, Literal, Self
 
 from aiida import orm
@@ -54,6 +55,11 @@ class Record:
     def natoms(self) -> int:
         """The number of atoms in the cell."""
         return sum(self.counts.values())
+
+    @property
+    def per_atom(self) -> float:
+        """The energy in eV/atom; infinite if there is none."""
+        return inf if self.energy is None else self.energy / self.natoms
 
     @property
     def formula(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
-from aiida_csplattice.errors import InputError
+from aiida_csplattice.errors import InputError, missing_extra
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.lattice.sites import cartesian
@@ -80,7 +80,7 @@ def _import_icet() -> Any:
     try:
         import icet
     except ImportError:
-        raise InputError("icet is not installed. Install it with: pip install 'aiida-csplattice[icet]'") from None
+        raise missing_extra("icet", "icet") from None
     return icet
 
 

@@ -9,7 +9,7 @@ from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.report.analysis import Analysis
 from aiida_csplattice.report.refinement import UNCHECKED
 from aiida_csplattice.report.results import Campaign
-from aiida_csplattice.report.text import listing, mev
+from aiida_csplattice.report.text import listing, mev, short_listing
 
 _SLIGHT = f"Stable by under {mev(NEAR_STABLE, 0)} meV/atom, about the noise of a k-mesh"
 _NOT_DFT = {
@@ -52,7 +52,7 @@ def cautions(analysis: Analysis) -> list[str]:
             )
         compounds = [index for index in full.within(0) if index in full.margins and index not in full.end_members]
         if slight := [full.crystals[index].name for index in compounds if full.margins[index] < NEAR_STABLE]:
-            found.append(f"{_SLIGHT}: {_some(slight)}.")
+            found.append(f"{_SLIGHT}: {short_listing(slight)}.")
     if results.parent is not None:
         found.append(UNCHECKED)
     return list(dict.fromkeys(found))
@@ -69,7 +69,3 @@ def coverage(campaign: Campaign) -> str:
     if campaign.max_atoms is not None and campaign.max_atoms > size:
         return f"{sentence} Larger cells, up to {campaign.max_atoms} atoms, were only sampled."
     return sentence
-
-
-def _some(names: list[str], most: int = 6) -> str:
-    return listing(names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1} more"])

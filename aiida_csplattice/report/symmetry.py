@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import spglib
 from ase import Atoms
 
+from aiida_csplattice.lattice.symmetry import call_spglib
 from aiida_csplattice.report.prototypes import prototype_name
 
 SYMMETRY_TOLERANCE = 0.03
@@ -35,13 +35,7 @@ class Symmetry:
 def find_symmetry(atoms: Atoms) -> Symmetry:
     """Classify a structure. One that spglib refuses, as with overlapping atoms, counts as P1."""
     given = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers)
-    with warnings.catch_warnings():
-        # spglib warns on every call until a global switch is set, which is not ours to set.
-        warnings.simplefilter("ignore", DeprecationWarning)
-        try:
-            found = spglib.get_symmetry_dataset(given, symprec=SYMMETRY_TOLERANCE)
-        except spglib.SpglibError:
-            found = None
+    found = call_spglib(spglib.get_symmetry_dataset, given, symprec=SYMMETRY_TOLERANCE)
     if found is None:
         return Symmetry("P1", 1, "", len(atoms), given)
     letters: dict[int, list[str]] = {}

@@ -63,3 +63,8 @@ def listing(words: Sequence[str]) -> str:
 def printable(text: str) -> str:
     """Replace control characters, which a terminal would obey, and the undecodable bytes of file names with a space."""
     return _CONTROL_CHARACTERS.sub(" ", text)
+
+
+def short_listing(names: list[str], most: int = 6) -> str:
+    """List a few names, and count the rest."""
+    return listing(names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1} more"])

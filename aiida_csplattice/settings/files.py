@@ -8,6 +8,7 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.text import parse_yaml, read_yaml
 from aiida_csplattice.lattice.named import NAMES
 from aiida_csplattice.protocols import merge
+from aiida_csplattice.settings.relaxer import AFTER_COLON
 
 _FILE_KEYS = ("data", "reference", "lattice", "relaxer")
 
@@ -74,5 +75,5 @@ def _relaxer_mapping(relaxer: Any) -> Any:
     if not isinstance(relaxer, Mapping) or not isinstance(relaxer.get("name"), str):
         return relaxer
     name, colon, rest = relaxer["name"].strip().partition(":")
-    key = {"table": "file", "ase": "factory"}.get(name.lower())
+    key = AFTER_COLON.get(name.lower())
     return {**relaxer, "name": name.lower(), key: rest} if colon and key else dict(relaxer)

@@ -29,7 +29,7 @@ _KEYS = {
     "vasp": {"potential_family", "potential_mapping", "incar"} | _DFT_KEYS,
     "espresso": {"pseudo_family", "parameters"} | _DFT_KEYS,
 }
-_AFTER_COLON = {"table": "file", "ase": "factory", "vasp": "potential_family", "espresso": "pseudo_family"}
+AFTER_COLON = {"table": "file", "ase": "factory", "vasp": "potential_family", "espresso": "pseudo_family"}
 _FORMS = ("sevennet", "emt", "vasp", "espresso", "table:FILE", "ase:MODULE:FACTORY")
 
 
@@ -95,11 +95,11 @@ class RelaxerSettings(Model):
             return values
         name, colon, rest = values["name"].strip().partition(":")
         name = name.lower()
-        if name not in _KEYS or (colon and name not in _AFTER_COLON):
+        if name not in _KEYS or (colon and name not in AFTER_COLON):
             raise ValueError(f"Unknown relaxer {values['name']!r}.{did_you_mean(values['name'], _FORMS)}")
         values = {**values, "name": name}
         if colon:
-            values[_AFTER_COLON[name]] = rest
+            values[AFTER_COLON[name]] = rest
         if values.get("file") and isinstance(values["file"], str | Path):
             values["file"] = str(Path(values["file"]).expanduser().absolute())
         if isinstance(family := values.get("pseudo_family"), str | Path) and Path(family).expanduser().is_dir():

@@ -42,4 +42,5 @@ def test_a_relaxer_keeps_its_settings_only_under_its_own_name():
     values = {"relaxer": {"name": "vasp", "incar": {"ncore": 4}}}
     assert with_relaxer(values, "vasp", "mine")["relaxer"] == {"name": "vasp", "incar": {"ncore": 4}, "code": "mine"}
     assert with_relaxer(values, "table:t.extxyz", None)["relaxer"] == {"name": "table", "file": "t.extxyz"}
+    assert with_relaxer(values, "vasp:PBE.54", None)["relaxer"] == values["relaxer"] | {"potential_family": "PBE.54"}
     assert with_assignments(values, ["relaxer.incar.ediff=1e-6"])["relaxer"]["incar"] == {"ncore": 4, "ediff": 1e-6}

@@ -125,7 +125,7 @@ def test_a_campaign_selects_against_another_lattices_hull(fcc):
 def test_starts_that_the_budget_cut_off_are_named_and_later_relaxed_once(fcc, tmp_path):
     campaign = run_campaign(lattice="bcc", budget=2)
     assert campaign.stop_reason == "budget"
-    assert any("left Au, Cu, AuCu unrelaxed" in warning for warning in status(campaign)["warnings"])
+    assert any("left Au, Cu and AuCu unrelaxed" in warning for warning in status(campaign)["warnings"])
     campaign = resume_campaign(resume_campaign(campaign), budget=5)
     assert [r.source for r in checked_records(campaign.dataset)][2:] == ["competitor", "competitor", "search"]
     assert not campaign.open_starts()

@@ -12,7 +12,7 @@ import psutil
 from aiida import orm
 from ase.data import atomic_numbers
 
-from aiida_csplattice.errors import InputError
+from aiida_csplattice.errors import InputError, missing_extra
 from aiida_csplattice.protocols import preset
 from aiida_csplattice.search.budget import available_cores
 from aiida_csplattice.settings.relaxer import RelaxerSettings, callers_python_path
@@ -79,7 +79,7 @@ def _check_emt(request: Request) -> None:
 
 def _check_sevennet(request: Request) -> None:
     if not request.settings.code and find_spec("sevenn") is None:
-        raise InputError("SevenNet is not installed. Run `pip install 'aiida-csplattice[mlip]'`, or give --relaxer.")
+        raise missing_extra("SevenNet, the default relaxer,", "mlip")
     unknown = [el for el in request.elements if el in _SEVENNET_LACKS or atomic_numbers[el] > atomic_numbers["Pu"]]
     if unknown and "model" not in request.settings.arguments:
         raise InputError(f"SevenNet was not trained on {', '.join(unknown)}.")

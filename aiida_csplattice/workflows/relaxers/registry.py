@@ -8,7 +8,7 @@ from aiida import orm
 from ase import Atoms
 
 from aiida_csplattice.calculations.local_code import local_python_code
-from aiida_csplattice.errors import InputError, check_format_version
+from aiida_csplattice.errors import check_format_version, missing_extra
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.settings.relaxer import RelaxerSettings
 from aiida_csplattice.workflows.relaxers.base import Relaxer, Request
@@ -62,5 +62,5 @@ def preview(
 
 def _class(settings: RelaxerSettings) -> type[Relaxer]:
     if settings.name == "espresso" and find_spec("aiida_quantumespresso") is None:
-        raise InputError("The relaxer espresso is not installed. Run `pip install 'aiida-csplattice[espresso]'`.")
+        raise missing_extra("The relaxer espresso", "espresso")
     return pkgutil.resolve_name(f"{__package__}.{_CLASSES[settings.name]}")

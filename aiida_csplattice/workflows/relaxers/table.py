@@ -16,6 +16,7 @@ from aiida_csplattice.io.read import read_entries
 from aiida_csplattice.jobs.relax import TABLE_FILE
 from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.symmetry import call_spglib
 from aiida_csplattice.workflows.relaxers.base import Request
 from aiida_csplattice.workflows.relaxers.batch import BatchRelaxer
 
@@ -95,5 +96,7 @@ def _key(lattice: Lattice, atoms: Atoms) -> str | None:
     if ordering := map_structure(lattice, atoms).ordering:
         return ordering.key
     cell = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers)
-    symmetry = spglib.get_symmetry_dataset(cell, symprec=_SYMMETRY_TOLERANCE) if len(elements) == 1 else None
+    symmetry = (
+        call_spglib(spglib.get_symmetry_dataset, cell, symprec=_SYMMETRY_TOLERANCE) if len(elements) == 1 else None
+    )
     return f"{elements.pop()} {symmetry.international} {len(set(symmetry.mapping_to_primitive))}" if symmetry else None
