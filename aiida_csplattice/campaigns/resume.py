@@ -81,7 +81,7 @@ def resume(
         close_run(run, reason)
     if any(not job.is_terminated and is_with_daemon(job) for job in map(orm.load_node, jobs)):
         start_daemon(say)
-    numbers = [record.number or 0 for record in campaign.starts().values()]
+    numbers = [record.number or 0 for record in campaign.starts.values()]
     newest = [node.base.attributes.get("round") for node in (campaign.potential, campaign.hull) if node is not None]
     state = {"campaign": campaign.uuid, "jobs": jobs, "round": max(newest, default=0)}
     state |= {"format_version": 1, "next_number": max(numbers, default=-1) + 1}
@@ -150,7 +150,7 @@ def _unfinished(campaign: Campaign, retry_failed: bool) -> tuple[dict[str, list[
     for start, uuid in sorted(job_of.items()):
         jobs.setdefault(uuid, []).append(start)
     settled = {record.start for record in records if record.energy is not None or not retry_failed}
-    return jobs, [start for start in campaign.starts() if start not in settled and start not in job_of], orphans
+    return jobs, [start for start in campaign.starts if start not in settled and start not in job_of], orphans
 
 
 def _calls(campaign: Campaign) -> list[tuple[str, orm.ProcessNode]]:

@@ -1,12 +1,14 @@
 """The node of a fitted potential."""
 
+from __future__ import annotations
+
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aiida import orm
 
-from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.potentials.stored import potential_from_dict
+if TYPE_CHECKING:
+    from aiida_csplattice.potentials.base import Potential
 
 _FILE = "potential.json"
 
@@ -40,4 +42,7 @@ class PotentialData(orm.Data):
 
     def get_potential(self) -> Potential:
         """Return the potential."""
+        # Imported here, since `status` and queries read only the attributes and SciPy is slow to load.
+        from aiida_csplattice.potentials.stored import potential_from_dict
+
         return potential_from_dict(self.get_dict())

@@ -1,7 +1,6 @@
 """The crystal structures that the elements are known to have, at room temperature and pressure."""
 
 from ase import Atoms
-from ase.build import bulk
 from ase.data import atomic_numbers, reference_states
 
 from aiida_csplattice.lattice.mapping import MappingLimits, map_structure
@@ -34,6 +33,8 @@ def other_ground_states(lattice: Lattice) -> dict[str, tuple[str, Atoms]]:
         name = known_structure(element)
         if name is None or name == lattice.name:
             continue
+        from ase.build import bulk  # slow to load, and most campaigns never get here
+
         if lattice.name in NAMES or map_structure(lattice, bulk(element), limits=_SAME_LATTICE).ordering is None:
             found[element] = name, bulk(element)
     return found

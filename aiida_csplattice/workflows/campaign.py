@@ -161,14 +161,15 @@ class Campaign:
         query.append(orm.Data, with_incoming="step", edge_filters=edge, project=project, tag="output")
         return query.order_by({"output": ["ctime", "id"]})
 
+    @cached_property
     def starts(self) -> dict[str, Record]:
-        """Return what each start that the campaign has made is, by UUID."""
+        """What each start that the campaign has made is, by UUID."""
         return {uuid: Record(**tag) for uuid, tag in self.created("starts%", ["uuid", f"attributes.{TAG}"]).all()}
 
     def open_starts(self) -> list[Record]:
         """Return the starts that have no record: those under way, and those that the budget cut off."""
         ended = {record.start for record in self.dataset.get_records()}
-        return [start for uuid, start in self.starts().items() if uuid not in ended]
+        return [start for uuid, start in self.starts.items() if uuid not in ended]
 
     def admitted(self) -> dict[str, set[str]]:
         """Return the UUIDs of the given `structures` that are taken in, and the `reference_keys` among them."""

@@ -36,7 +36,7 @@ class RefineWorkChain(PoolWorkChain):
 
     def should_choose(self) -> bool:
         """Whether no earlier WorkChain of this refinement has made the starts."""
-        return not Campaign.of(self.node).starts()
+        return not Campaign.of(self.node).starts
 
     def perturb_structures(self) -> None:
         """Queue the elements first, then the rest from the most stable up."""

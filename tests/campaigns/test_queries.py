@@ -113,7 +113,7 @@ def test_the_manuals_recipes(cuau):
     assert found["uuids"] == {cuau.uuid}
     assert {row[0] for row in found["close"]} == {phase.uuid for phase in found["near"]}
     assert sorted(found["errors"]) == [item.number for item in read_results(cuau).campaigns[0].rounds]
-    assert set(found["chosen"]) == {uuid for uuid, start in cuau.starts().items() if start.round == 1}
+    assert set(found["chosen"]) == {uuid for uuid, start in cuau.starts.items() if start.round == 1}
 
 
 def test_the_manuals_drawing_shows_links_that_the_graph_has(cuau):

@@ -117,7 +117,7 @@ def test_a_running_campaign_is_exported_undisturbed_and_resumes_elsewhere(empty_
     with empty_profile():
         csplattice("import", tmp_path / "live.aiida")
         assert "was killed" in " ".join(csplattice("report", uuid, "--out", tmp_path / "part")["warnings"])
-        waiting = list(Campaign.find(uuid).starts())[-1]
+        waiting = list(Campaign.find(uuid).starts)[-1]
         assert "has not ended" in invoke("why", waiting).stdout
         assert csplattice("resume", uuid, "--out", tmp_path / "whole")["relaxations"] == 5
         assert {record.start_key for record in Campaign.find(uuid).dataset.get_records()} == keys
