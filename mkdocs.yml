@@ -33,6 +33,7 @@ nav:
       - reference/limits.md
   - Benchmarks:
       - benchmarks/search.md
+      - benchmarks/paper.md
       - benchmarks/selection.md
       - benchmarks/fitting.md
       - benchmarks/mapping.md
