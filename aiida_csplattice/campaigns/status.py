@@ -1,4 +1,4 @@
-"""Where a campaign stands, as JSON values. It reads a few nodes, however large the campaign is."""
+"""Where a campaign stands, as JSON values. It loads no structure, however large the campaign is."""
 
 from typing import Any
 

@@ -67,6 +67,15 @@ class Lattice:
         return any(VACANCY in site for site in self.allowed)
 
     @cached_property
+    def fewest_atoms(self) -> int:
+        """The number of sites of the primitive cell that cannot be vacant."""
+        return sum(VACANCY not in site for site in self.allowed)
+
+    def max_cells(self, max_atoms: int) -> int:
+        """Return the most primitive cells of an ordering. Where every site may be vacant, a cell counts as one atom."""
+        return max_atoms // max(self.fewest_atoms, 1)
+
+    @cached_property
     def element_index(self) -> np.ndarray:
         """``[basis, label]`` is the index in `elements`; -1 for a vacancy and for labels that the site lacks."""
         table = np.full((self.nsites, max(map(len, self.allowed))), -1, dtype=np.int64)

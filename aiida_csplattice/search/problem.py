@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_csplattice.hull.lower import FLAT
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
-from aiida_csplattice.lattice.parent import VACANCY, Lattice
+from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.terms import Terms
 from aiida_csplattice.search.budget import Budget
@@ -49,21 +49,16 @@ class Problem:
         """The terms as flat arrays."""
         return build_tables(self.lattice, self.terms)
 
-    @cached_property
-    def fewest_atoms(self) -> int:
-        """The number of sites of the primitive cell that cannot be vacant."""
-        return sum(VACANCY not in site for site in self.lattice.allowed)
-
     @property
     def max_cells(self) -> int:
-        """The most primitive cells of an ordering. Where every site may be vacant, a cell counts as one atom."""
-        return self.settings.max_atoms // max(self.fewest_atoms, 1)
+        """The most primitive cells of an ordering."""
+        return self.lattice.max_cells(self.settings.max_atoms)
 
     def atoms_covered(self, ncells: int) -> int:
         """Return the size in atoms up to which all orderings have at most `ncells` primitive cells."""
         if ncells >= self.max_cells:
             return self.settings.max_atoms
-        return (ncells + 1) * max(self.fewest_atoms, 1) - 1 if ncells else 0
+        return (ncells + 1) * max(self.lattice.fewest_atoms, 1) - 1 if ncells else 0
 
     def wanted(self, counts: np.ndarray) -> np.ndarray:
         """Return whether cells with these atom counts are small enough and in the composition window."""
@@ -73,7 +68,9 @@ class Problem:
         """Return the numbers of atoms that may be wanted in `ncells` cells, and for each the least and the greatest
         count of each element. Elements are judged one at a time, so the ranges can be too wide but not too narrow."""
         lattice, window = self.lattice, self.pool.composition
-        atoms = np.arange(max(ncells * self.fewest_atoms, 1), min(ncells * lattice.nsites, self.settings.max_atoms) + 1)
+        atoms = np.arange(
+            max(ncells * self.lattice.fewest_atoms, 1), min(ncells * lattice.nsites, self.settings.max_atoms) + 1
+        )
         fewest = [ncells * lattice.allowed.count((element,)) for element in lattice.elements]
         most = [ncells * sum(element in site for site in lattice.allowed) for element in lattice.elements]
         lower = np.maximum(np.ceil(np.outer(atoms, window.lower) - _ROUNDING), fewest).astype(int)

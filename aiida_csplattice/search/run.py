@@ -70,7 +70,7 @@ def pose(potential: Potential, settings: SearchSettings, report: Callable[[str],
     problem = Problem(potential, settings, pool, guide, report)
     if not problem.max_cells:
         raise InputError(
-            f"The lattice's primitive cell has at least {problem.fewest_atoms} atoms, "
+            f"The lattice's primitive cell has at least {problem.lattice.fewest_atoms} atoms, "
             f"so no ordering has at most {settings.max_atoms}. Raise max_atoms."
         )
     if not any(problem.may_fit(ncells) for ncells in range(1, problem.max_cells + 1)):
@@ -133,7 +133,7 @@ def _notes(problem: Problem, covered: int, truncated: bool) -> tuple[str, ...]:
     if covered < settings.max_atoms:
         cells = f"Cells of {covered + 1} to {settings.max_atoms} atoms" if covered else "Cells of all sizes"
         notes.append(f"{cells} were not searched exhaustively, so lower orderings may exist.")
-    if not problem.fewest_atoms:
+    if not problem.lattice.fewest_atoms:
         notes.append(f"Every site may be vacant, so supercells were limited to {problem.max_cells} primitive cells.")
     if problem.is_confined:
         notes.append("Heights are above the hull of the orderings inside the composition window.")

@@ -12,7 +12,7 @@ from aiida_csplattice.lattice.canonical import canonical_many
 from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
-from aiida_csplattice.lattice.parent import VACANCY, Lattice
+from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells
 
 _LABELLINGS = 15_000  # about 1,500 distinct orderings, such as a ternary's to 6 atoms
@@ -20,12 +20,6 @@ _LABELLINGS_PER_ORDERING = 20  # an upper estimate
 _SHUFFLES = 16  # random orderings made from each composition that is found
 
 _enumerated = lru_cache(maxsize=64)(enumerate_orderings)
-
-
-def max_cells(lattice: Lattice, max_atoms: int) -> int:
-    """Return the most primitive cells that an ordering of `max_atoms` atoms is taken to have."""
-    always_filled = sum(VACANCY not in site for site in lattice.allowed)
-    return max_atoms // max(always_filled, 1)
 
 
 def mixing_species(lattice: Lattice) -> int:
@@ -52,7 +46,7 @@ def small_orderings(lattice: Lattice, *, max_atoms: int, extra: int = 0) -> tupl
     """
     found: list[Ordering] = []
     labellings = _LABELLINGS + _LABELLINGS_PER_ORDERING * extra
-    for ncells in range(1, max_cells(lattice, max_atoms) + 1):
+    for ncells in range(1, lattice.max_cells(max_atoms) + 1):
         labellings -= len(distinct_supercells(lattice, ncells)) * prod(map(len, lattice.allowed)) ** ncells
         if labellings < 0:
             return found, False
@@ -65,7 +59,7 @@ def random_orderings(
 ) -> list[Ordering]:
     """Return distinct random orderings in the window, from `tries` compositions with sizes from the largest down."""
     found = []
-    for ncells in np.resize(np.arange(max_cells(lattice, max_atoms), 0, -1), tries).tolist():
+    for ncells in np.resize(np.arange(lattice.max_cells(max_atoms), 0, -1), tries).tolist():
         wanted = [
             rng.multinomial(sites * ncells, rng.dirichlet(np.ones(len(species))))
             for species, sites in Counter(lattice.allowed).items()

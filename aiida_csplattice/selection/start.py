@@ -12,7 +12,7 @@ from aiida_csplattice.lattice.ordering import Ordering, end_members
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells, hermite, hnf_matrix
 from aiida_csplattice.selection.history import Observation, spent_orderings, training_set
-from aiida_csplattice.selection.space import binary_windows, closest_filling, freedom, max_cells, shuffled
+from aiida_csplattice.selection.space import binary_windows, closest_filling, freedom, shuffled
 
 
 def first_orderings(
@@ -34,7 +34,7 @@ def first_orderings(
     first = [member for member in members if member not in spent]
     if not set(members).issuperset(training_set(lattice, history)[0]):
         return first
-    if max_cells(lattice, max_atoms) < 1:
+    if lattice.max_cells(max_atoms) < 1:
         raise InputError(f"The lattice's smallest cell has more than {max_atoms} atoms. Raise max_atoms.")
     window.check_reachable(lattice, max_atoms)
     rng = np.random.default_rng(seed)
@@ -59,7 +59,7 @@ def _mixed_cell(
     ]
     most_freedom = sum(len(labels) - 1 for labels, _, _ in sublattices)
     best, best_freedom = None, -1
-    for ncells in range(1, max_cells(lattice, max_atoms) + 1):
+    for ncells in range(1, lattice.max_cells(max_atoms) + 1):
         even = [np.bincount(np.resize(labels, n * ncells), minlength=size) for labels, size, n in sublattices]
         filling = closest_filling(lattice, even, window, max_atoms)
         if filling is None:

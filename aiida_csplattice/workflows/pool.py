@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property, partial
-from math import ceil
 from typing import Any
 
 from aiida import orm
@@ -154,11 +153,11 @@ class PoolWorkChain(RepeatableWorkChain):
 
     def submit_relaxations(self) -> None:
         """Fill the free places in the pool, dealing large and small cells evenly over the jobs."""
+        attempts = Counter(record.start for record in self.ctx.dataset.get_records())
         while self._free_places() and (ready := self._approved_starts()):
             jobs = min(self._free_places(), len(ready))
             ready = sorted(ready[: jobs * self.relaxer.batch_size], key=lambda start: -Record.of(start).natoms)
-            starts = ready[:: max(jobs, ceil(len(ready) / self.relaxer.batch_size))]
-            attempts = Counter(record.start for record in self.ctx.dataset.get_records())
+            starts = ready[::jobs]
             note = {start.uuid: attempts[start.uuid] for start in starts}
             job = self.submit_once("relax", partial(self.relaxer.job, _by_label(starts)), note)
             self.ctx.jobs[job.uuid] = taken = sorted(job.base.extras.get(SUBMITTED))

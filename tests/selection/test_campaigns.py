@@ -10,7 +10,7 @@ from aiida_csplattice.lattice.ordering import element_counts, end_members
 from aiida_csplattice.potentials.fitting import fit
 from aiida_csplattice.selection.history import training_set
 from aiida_csplattice.selection.propose import propose
-from aiida_csplattice.selection.space import freedom, max_cells
+from aiida_csplattice.selection.space import freedom
 from support.alloys import random_expansion, random_table
 from support.lattices import LATTICES
 from support.loop import campaign, observe, relaxer, settings_for, true_depth
@@ -28,7 +28,7 @@ def starts(step):
 )
 def test_a_campaign_converges_to_the_true_hull_with_a_part_of_the_space(name, max_atoms, composition):
     lattice = LATTICES[name]
-    table = random_table(lattice, 1, ncells=max_cells(lattice, max_atoms))
+    table = random_table(lattice, 1, ncells=lattice.max_cells(max_atoms))
     last = campaign(lattice, table.relax, budget=100, space={"max_atoms": max_atoms, "composition": composition})
     assert last.outlook.verdict in ("converged", "exhausted")
     assert true_depth(last.history, table.hull(composition, max_atoms)) <= max(last.outlook.bound, 1e-9) <= 0.001
