@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aiida_csplattice.hull.simplex import solve
+from aiida_csplattice.hull.simplex import depths_below_others, lowest_mixtures
 
 FLAT = 1e-9  # eV/atom; a point that is not this far below the rest lies on a facet and is no vertex
 NEAR_STABLE = 1e-3  # eV/atom; the paper's allowance for the noise of a k-mesh
@@ -18,11 +18,10 @@ _QHULL_RANK = 4  # beyond four elements there are too many facets to list
 @dataclass(frozen=True, eq=False)
 class Facets:
     """Simplices of a hull: their `vertices` (indices of points), and the `chemical_potentials` in eV per element
-    that put those at zero. `complete` is false for a sample."""
+    that put those at zero."""
 
     vertices: np.ndarray
     chemical_potentials: np.ndarray
-    complete: bool
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -63,9 +62,7 @@ class Hull:
     @cached_property
     def vertices(self) -> np.ndarray:
         """The indices of the stable points, ascending. Of equal points, the first counts."""
-        touching = self._touching
-        margins = np.array([self._depth(point, touching[touching != point]) for point in touching])
-        return touching[~(margins <= FLAT)]
+        return self._touching[self._depths(self._touching, self._touching) > FLAT]
 
     @cached_property
     def end_members(self) -> np.ndarray:
@@ -74,7 +71,7 @@ class Hull:
         pure = vertices[self.compositions[vertices].max(axis=1) > 1 - _OFF_SPAN]
         if len(pure) == np.count_nonzero(self.compositions.any(axis=0)):
             return pure
-        return vertices[[np.isnan(self._depth(point, vertices[vertices != point])) for point in vertices]]
+        return vertices[np.isinf(self._depths(vertices, vertices))]
 
     def decompose(self, compositions: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Return the vertices (M, rank) that each composition separates into, and their shares of its atoms."""
@@ -102,9 +99,7 @@ class Hull:
 
         It is infinite where nothing else has the vertex's composition, alone or mixed.
         """
-        everything = np.arange(len(self.energies))
-        depths = np.array([self._depth(point, np.delete(everything, point)) for point in self.vertices])
-        return np.where(np.isnan(depths), np.inf, np.maximum(depths, 0.0))
+        return np.maximum(self._depths(self.vertices, np.arange(len(self.energies))), 0.0)
 
     def tangents(self, compositions: ArrayLike) -> np.ndarray:
         """Return chemical potentials (M, elements) of a facet that holds each composition."""
@@ -115,13 +110,12 @@ class Hull:
         """Return the facets, or a seeded sample of at most `limit` if there are more, or more than four elements."""
         rng = np.random.default_rng(seed)
         simplices = self._every_simplex() if self.rank <= _QHULL_RANK else None
-        complete = simplices is not None or len(self.vertices) == self.rank
         if simplices is None:
             simplices = self._sampled_simplices(limit, rng)
         simplices = np.unique(np.sort(simplices, axis=1), axis=0)
         if len(simplices) > limit:
-            simplices, complete = simplices[np.sort(rng.permutation(len(simplices))[:limit])], False
-        return Facets(simplices, self._planes(simplices), complete)
+            simplices = simplices[np.sort(rng.permutation(len(simplices))[:limit])]
+        return Facets(simplices, self._planes(simplices))
 
     @cached_property
     def _touching(self) -> np.ndarray:
@@ -142,7 +136,7 @@ class Hull:
         wanted = np.asarray(compositions, dtype=float).reshape(-1, len(self._axes))
         queries = np.ascontiguousarray(wanted @ self._axes)
         bases, weights = np.empty(queries.shape, np.int64), np.empty(queries.shape)
-        solve(self._points[members], self._heights[members], queries, bases, weights)
+        lowest_mixtures(self._points[members], self._heights[members], queries, bases, weights)
         weights[~(np.abs(queries @ self._axes.T - wanted).max(axis=1) <= _OFF_SPAN)] = np.nan
         weights[weights < _OFF_SPAN] = 0.0
         return members[bases], weights / weights.sum(axis=1, keepdims=True)
@@ -151,11 +145,11 @@ class Hull:
         simplices, weights = self._mixtures(members, compositions)
         return (weights * self.energies[simplices]).sum(axis=1)
 
-    def _depth(self, point: int, others: np.ndarray) -> float:
-        """How far a point is below the hull of `others`; NaN if they cannot make its composition."""
-        if len(others) == 0:
-            return np.nan
-        return float(self._mixture_energies(others, self.compositions[point])[0] - self.energies[point])
+    def _depths(self, chosen: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """How far each chosen one of the ascending `members` is below the hull of the other members."""
+        depths = np.empty(len(chosen))
+        depths_below_others(self._points[members], self._heights[members], np.searchsorted(members, chosen), depths)
+        return np.nan_to_num(depths, nan=np.inf, posinf=np.inf)
 
     def _planes(self, simplices: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self._points[simplices], self.energies[simplices][..., None])[..., 0] @ self._axes.T

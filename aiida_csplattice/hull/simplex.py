@@ -80,7 +80,7 @@ def _first_basis(columns: np.ndarray, heights: np.ndarray, inverse: np.ndarray, 
 
 
 @kernel
-def solve(
+def lowest_mixtures(
     points: np.ndarray, energies: np.ndarray, queries: np.ndarray, bases: np.ndarray, weights: np.ndarray
 ) -> None:
     """Write the lowest mixture for each query to `bases` and `weights`; weights are NaN where there is no mixture.
@@ -119,3 +119,24 @@ def solve(
             bases[query, row] = max(basis[row], 0)
             if not inside:
                 weights[query, row] = np.nan
+
+
+@kernel
+def depths_below_others(points: np.ndarray, energies: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
+    """Write how far each chosen point is below the hull of the others; infinite if they cannot make its composition.
+
+    The point is lifted above all the others, so that a mixture holds it only if there is none without it.
+    """
+    bases, weights = np.empty((1, points.shape[1]), np.int64), np.empty((1, points.shape[1]))
+    lifted, top = energies.copy(), 1.0
+    for energy in energies:
+        top = max(top, 2 * energy)
+    for row in range(len(chosen)):
+        point = chosen[row]
+        lifted[point] = top
+        lowest_mixtures(points, lifted, points[point : point + 1], bases, weights)
+        lifted[point], out[row] = energies[point], 0.0
+        for corner in range(points.shape[1]):
+            if not weights[0, corner] <= -_NEGATIVE:
+                rise = energies[bases[0, corner]] - energies[point]
+                out[row] += np.inf if bases[0, corner] == point else weights[0, corner] * rise
