@@ -16,7 +16,7 @@ from search_alloys import EXACT_TO, alloy, timed
 from aiida_csplattice.io.icet import to_icet, to_icet_atoms
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.search.anneal.task import HOT, Round, energy_scale
+from aiida_csplattice.search.anneal.task import HOT, Stage, energy_scale
 from aiida_csplattice.search.budget import Budget
 from aiida_csplattice.search.run import pose
 from aiida_csplattice.search.settings import SearchSettings
@@ -49,7 +49,7 @@ def main() -> None:
         potential, rng = alloy(name), np.random.default_rng(0)
         problem = pose(potential, SearchSettings(max_atoms=SITES, window_meV=0))
         problem.offer(timed(potential, method="sweep", max_atoms=12)[0].orderings, "known")
-        shared = Round.prepare(problem, energy_scale(problem, rng), Budget(), rng)
+        shared = Stage.prepare(problem, energy_scale(problem, rng), Budget(), rng)
         shared.anneal(SUPERCELL, 1, rng)
         peer = [icet_steps(potential, plane, HOT * shared.scale) for plane in problem.planes(5, rng)]
         (tried, made), began = np.mean(peer, axis=0), time.process_time()

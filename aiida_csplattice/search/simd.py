@@ -96,6 +96,16 @@ def _least(builder: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def pick(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Return ``then[i]`` where ``left[i] <= right[i]``, and ``otherwise[i]`` elsewhere."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<=", *args[:2]), *args[2:])
+
+    return then(left, right, then, otherwise), generate
+
+
+@intrinsic
 def least_element(_: Any, vector: Any) -> Any:
     """Return the least number of a vector."""
 

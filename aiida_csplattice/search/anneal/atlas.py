@@ -49,15 +49,16 @@ class Atlas(NamedTuple):
     depths: np.ndarray
 
 
-def new_atlas(landscape: Landscape, nsites: int, width: int) -> Atlas:
+def new_atlas(landscape: Landscape, nsites: int) -> Atlas:
     """Return an empty atlas for supercells with `nsites` active sites."""
+    kinds, radix = landscape.elements.shape
     return Atlas(
         directory=np.full(2 * CAPACITY, -1, dtype=np.int32),
         used=np.zeros(1, dtype=np.int64),
         keys=np.empty(CAPACITY, dtype=np.int64),
         counts=np.empty((CAPACITY, len(landscape.codes)), dtype=np.int64),
         hull=np.empty(CAPACITY),
-        slopes=np.empty((CAPACITY, 2, *landscape.elements.shape, width), dtype=np.float32),
+        slopes=np.empty((CAPACITY, 2, kinds, radix, radix), dtype=np.float32),
         lowest=np.empty(CAPACITY),
         labels=np.empty((CAPACITY, nsites), dtype=np.uint8),
         depths=np.empty(landscape.planes.shape[1], dtype=np.float32),
@@ -120,9 +121,9 @@ def _describe(landscape: Landscape, atlas: Atlas, entry: int, counts: np.ndarray
         elements, slopes = landscape.elements[kind], atlas.slopes[entry, 0, kind]
         unwalled = atlas.slopes[entry, 1, kind]
         for old in range(len(elements)):
-            for new in range(slopes.shape[1]):
+            for new in range(len(elements)):
                 slopes[old, new] = unwalled[old, new] = np.inf
-                if new != old and new < len(elements) and min(elements[old], elements[new]) >= 0:
+                if new != old and min(elements[old], elements[new]) >= 0:
                     counts[elements[old]], counts[elements[new]] = counts[elements[old]] - 1, counts[elements[new]] + 1
                     rise = _hull_after(planes, atlas.depths, elements[old], elements[new]) - hull
                     slopes[old, new] = _penalty(landscape, counts) - penalty - rise

@@ -16,7 +16,7 @@ _ON_HULL = 1e-5  # eV/atom; what is this close is a known vertex in a larger cel
 _FAVOURED = 0.03  # share of the supercells, the most promising, that get more than half of the top weight
 _UNTRIED = 0.2  # the place in that ranking of a supercell that has had no task
 _LISTING = 5e-5  # nominal seconds for each distinct supercell
-_MOST_FINDS = 3  # rounds with a new vertex that raise a supercell's weight
+_MOST_FINDS = 3  # stages with a new vertex that raise a supercell's weight
 
 
 @dataclass(eq=False)

@@ -13,16 +13,7 @@ from aiida_csplattice.search.anneal.atlas import CAPACITY, Atlas, Landscape, fin
 from aiida_csplattice.search.anneal.fields import State, refresh, relabel
 from aiida_csplattice.search.anneal.seeds import Seeds, lay_seed
 from aiida_csplattice.search.compiling import bare_kernel, inlined
-from aiida_csplattice.search.simd import (
-    NARROW,
-    first_bit,
-    least,
-    least_element,
-    load_narrow,
-    not_above,
-    spread_narrow,
-    store,
-)
+from aiida_csplattice.search.simd import WIDE, first_bit, least, least_element, load, not_above, pick, spread, store
 from aiida_csplattice.search.streams import draw
 
 # At such steps a move may leave the composition window, and the next must return. Otherwise an element whose count the
@@ -34,6 +25,7 @@ class Walker(NamedTuple):
     """A run of `steps` cools from `hot` to `cold`, in eV, and a site may `rest` this many steps.
 
     The supercell has these compact `vectors`, active `sites` of these `kinds`, and `spectators` of each element.
+    `classes` (kind times radix, plus label) and `resting_until` are padded like the fields, with sites that never wake.
     """
 
     steps: int
@@ -47,28 +39,33 @@ class Walker(NamedTuple):
     noise: np.ndarray
     stream: np.ndarray
     counts: np.ndarray
+    classes: np.ndarray
     resting_until: np.ndarray
-    scores: np.ndarray
+    places: np.ndarray
 
 
 @inlined
 def _choose(state: State, walker: Walker, slopes: np.ndarray, step: int, temperature: float) -> int:
-    """Return the place in the fields of the move to make."""
-    fields, (nsites, width), scale = state.fields, state.fields.shape, spread_narrow(temperature)
-    first, lowest = draw(walker.stream, len(walker.noise) - nsites * width), spread_narrow(np.inf)
-    for chunk in range(0, width, NARROW):
-        for site in range(nsites):
-            label, place = state.labels[site], site * width + chunk
-            present = fields[site, np.uint64(label)] if walker.resting_until[site] <= step else np.float32(-np.inf)
-            change = load_narrow(fields, place) - spread_narrow(present)
-            change += load_narrow(slopes, (walker.kinds[site] * state.radix + label) * width + chunk)
-            score = change + scale * load_narrow(walker.noise, first + place)
-            store(walker.scores, place, score)
-            lowest = least(lowest, score)
-    lowest, place = spread_narrow(least_element(lowest)), 0
-    while place < nsites * width - NARROW and not not_above(load_narrow(walker.scores, place), lowest):
-        place += NARROW
-    return place + first_bit(not_above(load_narrow(walker.scores, place), lowest) | 1 << NARROW - 1)
+    """Return the place in the fields of the move to make, or -1 if there is none."""
+    fields, (radix, width), kinds = state.fields, state.fields.shape, len(slopes)
+    first, lowest, places = draw(walker.stream, len(walker.noise) - fields.size), spread(np.inf), spread(-1.0)
+    for chunk in range(0, width, WIDE):
+        # Of the classes in ascending order, each site keeps what it picked for the last that is not above its own.
+        classes, present = load(walker.classes, chunk), spread(0.0)
+        for kind in range(kinds):
+            for old in range(radix):
+                present = pick(spread(kind * radix + old), classes, load(fields, old * width + chunk), present)
+        present = pick(load(walker.resting_until, chunk), spread(step), present, spread(-np.inf))
+        for new in range(radix):
+            place, slope = new * width + chunk, spread(0.0)
+            for kind in range(kinds):
+                for old in range(radix):
+                    slope = pick(spread(kind * radix + old), classes, spread(slopes[kind, old, new]), slope)
+            score = load(fields, place) - present + slope + spread(temperature) * load(walker.noise, first + place)
+            lowest, places = least(lowest, score), pick(lowest, score, places, spread(place))
+    lane = first_bit(not_above(lowest, spread(least_element(lowest))) | 1 << WIDE - 1)
+    store(walker.places, 0, places)
+    return int(walker.places[lane]) + lane if walker.places[lane] >= 0 else -1
 
 
 @inlined
@@ -79,7 +76,7 @@ def _cool(state: State, landscape: Landscape, atlas: Atlas, walker: Walker) -> i
         counts[element] = walker.spectators[element]
     for site in range(len(labels)):
         counts[landscape.elements[walker.kinds[site], labels[site]]] += 1
-        walker.resting_until[site] = 0
+        walker.classes[site], walker.resting_until[site] = walker.kinds[site] * state.radix + labels[site], 0
     energy, steps, hot, cold = refresh(state), walker.steps, walker.hot, walker.cold
     for step in range(steps):
         if atlas.used[0] == CAPACITY:
@@ -91,10 +88,11 @@ def _cool(state: State, landscape: Landscape, atlas: Atlas, walker: Walker) -> i
                 atlas.labels[entry, site] = labels[site]
         slopes = atlas.slopes[entry, 1 if step % _OPEN_EVERY == 0 else 0]
         place = _choose(state, walker, slopes, step, hot + (cold - hot) * step / steps)
-        site, label = place // width, place % width
-        if not walker.scores[place] < np.inf:
+        if place < 0:
             continue
-        energy += state.fields[site, label] - state.fields[site, labels[site]]
+        label, site = place // width, place % width
+        energy += state.fields[label, site] - state.fields[labels[site], site]
+        walker.classes[site] += label - labels[site]
         counts[landscape.elements[walker.kinds[site], labels[site]]] -= 1
         counts[landscape.elements[walker.kinds[site], label]] += 1
         relabel(state, site, label)

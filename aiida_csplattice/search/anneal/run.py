@@ -1,4 +1,4 @@
-"""Annealing in rounds. After each, the hull is updated, and with it the planes, the seeds and the choice of cells."""
+"""Annealing in stages. After each, the hull is updated, and with it the planes, the seeds and the choice of cells."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.search.anneal.choice import Supercells, list_supercells
-from aiida_csplattice.search.anneal.task import Harvest, Round, energy_scale
+from aiida_csplattice.search.anneal.task import Harvest, Stage, energy_scale
 from aiida_csplattice.search.budget import Budget
 from aiida_csplattice.search.fold import active_sites
 from aiida_csplattice.search.pool import lowest_of_each
@@ -15,9 +15,9 @@ from aiida_csplattice.search.problem import Problem
 _RUNS_A_TASK = 64
 _LISTING_SHARE = 0.25  # of the budget; sizes that it cannot even list would not get a task
 _PATIENCE = 16  # tasks for each supercell
-_FIRST_ROUND, _LONGEST_ROUND = 16, 512  # tasks; rounds lengthen as the hull settles
-_WORK_TO_UPKEEP = 3  # a round is to take this many times as long as the update of the hull after it
-_MOST_COMPOSITIONS = 2000  # that a round compares with the true hull
+_FIRST_STAGE, _LONGEST_STAGE = 16, 512  # tasks; stages lengthen as the hull settles
+_WORK_TO_UPKEEP = 3  # a stage is to take this many times as long as the update of the hull after it
+_MOST_COMPOSITIONS = 2000  # that a stage compares with the true hull
 
 
 def anneal(problem: Problem, budget: Budget, runs: float, rng: np.random.Generator, *, smallest: int = 1) -> int:
@@ -35,10 +35,10 @@ def anneal(problem: Problem, budget: Budget, runs: float, rng: np.random.Generat
     while done < runs and not budget.is_spent:
         problem.report(f"Annealing: {done:,} runs, {len(problem.pool.vertices)} on the hull")
         count = int(
-            min(max(tasks // 4, _FIRST_ROUND, worthwhile), _LONGEST_ROUND, np.ceil((runs - done) / _RUNS_A_TASK))
+            min(max(tasks // 4, _FIRST_STAGE, worthwhile), _LONGEST_STAGE, np.ceil((runs - done) / _RUNS_A_TASK))
         )
         finds, before = cells.found.sum(), budget.spent
-        done += _do_round(Round.prepare(problem, scale, budget, rng), cells, count, runs - done, rng)
+        done += _do_stage(Stage.prepare(problem, scale, budget, rng), cells, count, runs - done, rng)
         tasks, each = tasks + count, (budget.spent - before) / count
         worthwhile = int(_WORK_TO_UPKEEP * problem.pay(budget) / each)
         last_move = tasks if cells.found.sum() > finds else last_move
@@ -47,7 +47,7 @@ def anneal(problem: Problem, budget: Budget, runs: float, rng: np.random.Generat
     return done
 
 
-def _do_round(shared: Round, cells: Supercells, count: int, runs: float, rng: np.random.Generator) -> int:
+def _do_stage(shared: Stage, cells: Supercells, count: int, runs: float, rng: np.random.Generator) -> int:
     chosen, harvests = cells.choose(count, rng), []
     lengths = [int(min(_RUNS_A_TASK, runs - _RUNS_A_TASK * task)) for task in range(count)]
     tasks = zip([cells.hnfs[index] for index in chosen], lengths, rng.spawn(count), strict=True)
@@ -62,7 +62,7 @@ def _do_round(shared: Round, cells: Supercells, count: int, runs: float, rng: np
     return sum(harvest.runs for harvest in harvests)
 
 
-def _low(shared: Round, cells: Supercells, chosen: list[int], harvests: list[Harvest]) -> list[Ordering]:
+def _low(shared: Stage, cells: Supercells, chosen: list[int], harvests: list[Harvest]) -> list[Ordering]:
     """Return the orderings that the pool may want, by their energies in single precision."""
     pool, lattice = shared.problem.pool, shared.problem.lattice
     counts = np.concatenate([harvest.counts for harvest in harvests])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from math import ceil
 from typing import Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from aiida_csplattice.search.anneal.seeds import Seeds, compact_cell, pack_seeds
 from aiida_csplattice.search.budget import Budget
 from aiida_csplattice.search.chains import chain_cost
 from aiida_csplattice.search.problem import Problem
-from aiida_csplattice.search.simd import padded
+from aiida_csplattice.search.simd import WIDE, padded
 from aiida_csplattice.search.streams import new_stream
 
 _STEPS_A_SITE = 10
@@ -26,10 +27,11 @@ _PLANE_WORK = 32_768  # facets times elements squared, which is what a new compo
 _SAMPLE_SITES, _SAMPLES = 27, 8
 _LEAST_SCALE = 1e-5  # eV, for potentials without interactions
 _HARVEST = 8192  # labels that a task returns: fewer compositions for large cells, whose canonical forms are costly
+_NOISE = 8192
 _CALL = 0.05  # nominal seconds between looks at the clock
 # Nominal seconds: of a task, of each factor in it and in each run, of a step, and of the operations within those.
-_TASK, _FOLDED, _REFRESHED, _STEP = 1e-3, 4e-7, 3e-8, 2e-7
-_COUPLING, _LOOKUP, _PLANE = 1e-9, 1e-9, 1e-10
+_TASK, _FOLDED, _REFRESHED, _STEP = 1e-3, 4e-7, 3e-8, 1e-7
+_COUPLING, _LOOKUP, _PLANE = 1.6e-9, 1e-9, 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ class Harvest:
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
+class Stage:
     """What the tasks between two updates of the hull share. `scale` is the typical change of energy of a move."""
 
     problem: Problem
@@ -72,15 +74,15 @@ class Round:
         codes = np.append(_noise_and_codes()[1][:count], 0)
         landscape = Landscape(planes, elements, codes, *limits, problem.settings.max_atoms, _PENALTY * scale)
         grown = [pool.orderings[row] for row in np.argsort(pool.heights) if pool.methods[row] == "grow"]
-        seeds = [*pool.vertices, *grown[: len(pool.vertices) // 4]] or problem.guide.vertices
+        seeds = [*pool.vertices, *grown[: ceil(len(pool.vertices) / 4)]] or problem.guide.vertices
         return cls(problem, landscape, kinds.ravel(), pack_seeds(lattice, seeds), scale, budget)
 
     def anneal(self, hnf: Hnf, runs: int, rng: np.random.Generator) -> Harvest:
         """Do `runs` runs, or as many as there is time and room for."""
         tables, ncells = self.problem.tables, hnf[0] * hnf[2] * hnf[5]
         state, landscape = new_state(tables, hnf), self._landscape(ncells)
-        atlas, walker = new_atlas(landscape, *state.fields.shape), self._walker(state, hnf, rng)
-        starts = rng.integers(round(len(self.seeds.starts) / _SEEDED), size=runs)
+        atlas, walker = new_atlas(landscape, len(state.labels)), self._walker(state, hnf, rng)
+        starts = rng.integers(ceil(len(self.seeds.starts) / _SEEDED), size=runs)
         batch, done, steps = max(1, int(_CALL / _step_effort(state) / walker.steps)), 0, 0
         while done < runs and steps == done * walker.steps and not self.budget.is_late:
             steps += anneal_runs(state, landscape, atlas, walker, self.seeds, starts[done : done + batch])
@@ -109,7 +111,7 @@ class Round:
         lattice, nsites, ncells = self.problem.lattice, len(state.labels), len(state.moved)
         fixed = np.delete(lattice.element_index[:, 0], lattice.active) % len(self.landscape.codes)
         spectators = ncells * np.bincount(fixed, minlength=len(self.landscape.codes))
-        scratch = np.empty_like(spectators), np.empty(nsites, dtype=np.int64), np.empty(state.fields.size, np.float32)
+        classes = np.zeros(padded(nsites), dtype=np.float32)
         return Walker(
             _STEPS_A_SITE * nsites,
             HOT * self.scale,
@@ -118,9 +120,12 @@ class Round:
             *compact_cell(lattice, hnf),
             np.tile(self.kinds, ncells),
             spectators,
-            _noise_and_codes()[0],
+            np.resize(_noise_and_codes()[0], max(_NOISE, 2 * state.fields.size)),
             new_stream(rng),
-            *scratch,
+            counts=np.empty_like(spectators),
+            classes=classes,
+            resting_until=np.full_like(classes, np.inf),
+            places=np.empty(WIDE, dtype=np.float32),
         )
 
 
@@ -132,8 +137,8 @@ def energy_scale(problem: Problem, rng: np.random.Generator) -> float:
     for _ in range(_SAMPLES):
         state.labels[:] = rng.integers(state.species)
         refresh(state)
-        changes.append(np.diff(state.fields).reshape(side**3, homes, -1))
-    moves = np.arange(1, state.fields.shape[1]) < state.species[:homes, None]
+        changes.append(np.diff(state.fields.T[: len(state.labels)]).reshape(side**3, homes, -1))
+    moves = np.arange(1, state.radix) < state.species[:homes, None]
     return max(float(np.sqrt(np.concatenate(changes).var(axis=0)[moves].mean())), _LEAST_SCALE)
 
 
@@ -147,4 +152,4 @@ def _step_effort(state: State) -> float:
 def _noise_and_codes() -> tuple[np.ndarray, np.ndarray]:
     """Minus Gumbel noise, of which each step reads a random stretch; and a hash code for each element."""
     rng = np.random.default_rng(0)
-    return -rng.gumbel(size=8192).astype(np.float32), rng.integers(1 << 62, size=16)
+    return -rng.gumbel(size=_NOISE).astype(np.float32), rng.integers(1 << 62, size=16)
