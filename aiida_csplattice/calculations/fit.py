@@ -5,6 +5,7 @@ import json
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_csplattice.calculations.commits import in_few_commits
 from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.history import observations
 from aiida_csplattice.data.lattice import LatticeData
@@ -14,6 +15,7 @@ from aiida_csplattice.potentials.stored import potential_from_dict
 from aiida_csplattice.settings.round import RoundSettings
 
 
+@in_few_commits
 @calcfunction
 def FitPotential(
     dataset: DatasetData, lattice: LatticeData, settings: orm.Dict, computed: orm.SinglefileData | None = None

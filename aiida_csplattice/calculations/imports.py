@@ -7,6 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_csplattice.calculations.commits import in_few_commits
 from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.history import checked_records
 from aiida_csplattice.data.lattice import LatticeData
@@ -19,6 +20,7 @@ from aiida_csplattice.lattice.parent import Lattice
 _IDEAL = 1e-3  # the strain and displacement of ideal sites that really are on another lattice
 
 
+@in_few_commits
 @calcfunction
 def ImportData(previous: DatasetData, **nodes: Any) -> dict[str, DatasetData]:
     """Append the records that imported `structures` carry."""
@@ -26,6 +28,7 @@ def ImportData(previous: DatasetData, **nodes: Any) -> dict[str, DatasetData]:
     return {"dataset": DatasetData([replace(Record.of(node), structure=node.uuid) for node in structures], previous)}
 
 
+@in_few_commits
 @calcfunction
 def InheritData(
     previous: DatasetData, lattice: LatticeData, source: DatasetData, source_lattice: LatticeData, campaign: orm.Str
@@ -50,8 +53,9 @@ def inherited_records(
             continue
         key, start_key = (_converted(old, there, here) for old in (record.key, record.start_key))
         if key is None or key not in keys:
-            lattice_name = here.name if key else record.lattice
-            inherited = record.inherited or campaign
+            inherited, lattice_name = record.inherited or campaign, here.name if key else record.lattice
+            if key is None and lattice_name == here.name and lattice_name not in NAMES:
+                lattice_name = f"{lattice_name} of {inherited[:8]}"  # two files can both be called lat.in
             records.append(replace(record, key=key, start_key=start_key, lattice=lattice_name, inherited=inherited))
     return records
 

@@ -6,6 +6,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_csplattice.calculations.commits import in_few_commits
 from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.lattice import LatticeData
 from aiida_csplattice.data.records import Record, atoms_of
@@ -17,6 +18,7 @@ from aiida_csplattice.lattice.parent import Lattice
 NEVER_RAN = "its job was interrupted every time, before reaching it"
 
 
+@in_few_commits
 @calcfunction
 def RecordRelaxations(
     previous: DatasetData, lattice: LatticeData, settings: orm.Dict, **nodes: Any

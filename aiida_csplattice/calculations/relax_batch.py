@@ -8,10 +8,12 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob, CalcJobProcessSpec
 
+from aiida_csplattice.calculations.commits import in_few_commits
 from aiida_csplattice.calculations.relax_result import site_symbols
 from aiida_csplattice.jobs import relax
 
 
+@in_few_commits
 class RelaxBatch(CalcJob):
     """Relax cell and ions of each structure in one Python process, which loads the calculator once."""
 

@@ -8,6 +8,7 @@ from aiida import orm
 from aiida.engine import calcfunction
 from ase import Atoms
 
+from aiida_csplattice.calculations.commits import in_few_commits
 from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.history import checked_records, hull_of, observations
 from aiida_csplattice.data.lattice import LatticeData
@@ -56,6 +57,7 @@ def zero_points(lattice: Lattice, records: Sequence[Record], settings: CampaignS
     return starts
 
 
+@in_few_commits
 @calcfunction
 def ChooseEndMembers(
     lattice: LatticeData, dataset: DatasetData, settings: orm.Dict, progress: orm.Dict
@@ -67,6 +69,7 @@ def ChooseEndMembers(
     return {"starts": numbered(starts, progress)}
 
 
+@in_few_commits
 @calcfunction
 def ChooseMixedCells(
     lattice: LatticeData, dataset: DatasetData, settings: orm.Dict, progress: orm.Dict
@@ -87,6 +90,7 @@ def ChooseMixedCells(
     return {"starts": numbered([_ideal(parent, key, source="search", reason=reason) for key in keys], progress)}
 
 
+@in_few_commits
 @calcfunction
 def AdmitStructures(
     lattice: LatticeData, dataset: DatasetData, settings: orm.Dict, progress: orm.Dict, **given: Any
@@ -118,6 +122,7 @@ def AdmitStructures(
     return {"starts": numbered(starts, progress), "admitted": admitted}
 
 
+@in_few_commits
 @calcfunction
 def PerturbStructures(
     dataset: DatasetData, lattice: LatticeData, seed: orm.Int, progress: orm.Dict, **given: Any

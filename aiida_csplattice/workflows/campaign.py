@@ -8,8 +8,8 @@ from unicodedata import normalize
 
 from aiida import orm
 from aiida.common import LinkType, MultipleObjectsError, NotExistent
-from aiida.manage import get_manager
 
+from aiida_csplattice.calculations.commits import one_commit
 from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.history import checked_records, hull_of
 from aiida_csplattice.data.hull import HullData
@@ -188,7 +188,7 @@ def campaign_group(uuid: str) -> orm.Group:
 def label_relaxed(structures: Iterable[orm.StructureData], records: Sequence[Record], campaign: str) -> None:
     """Give relaxed structures extras that a plain query can filter on."""
     by_uuid = {record.structure: record for record in records}
-    with get_manager().get_profile_storage().transaction():
+    with one_commit():
         for node in structures:
             record = by_uuid[node.uuid]
             extras = {
@@ -210,7 +210,7 @@ def label_stability(dataset: DatasetData, lattice: LatticeData) -> None:
     }
     if values:
         nodes = orm.QueryBuilder().append(orm.StructureData, filters={"uuid": {"in": list(values)}}).all(flat=True)
-        with get_manager().get_profile_storage().transaction():
+        with one_commit():
             for node in nodes:
                 node.base.extras.set_many(values[node.uuid])
 

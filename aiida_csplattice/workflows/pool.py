@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 from aiida import orm
@@ -154,14 +155,15 @@ class PoolWorkChain(RepeatableWorkChain):
     def submit_relaxations(self) -> None:
         """Fill the free places in the pool, dealing large and small cells evenly over the jobs."""
         attempts = Counter(record.start for record in self.ctx.dataset.get_records())
-        while self._free_places() and (ready := self._approved_starts()):
-            jobs = min(self._free_places(), len(ready))
-            ready = sorted(ready[: jobs * self.relaxer.batch_size], key=lambda start: -Record.of(start).natoms)
-            starts = ready[::jobs]
+        ready = self._approved_starts(self._free_places() * self.relaxer.batch_size)
+        ready.sort(key=lambda start: -Record.of(start).natoms)
+        while ready and self._free_places():
+            starts = ready[:: self._free_places()]
             note = {start.uuid: attempts[start.uuid] for start in starts}
             job = self.submit_once("relax", partial(self.relaxer.job, _by_label(starts)), note)
             self.ctx.jobs[job.uuid] = taken = sorted(job.base.extras.get(SUBMITTED))
             self.ctx.queue = [start for start in self.ctx.queue if start not in taken]
+            ready = [start for start in ready if start.uuid not in taken]
             self.keep(job)
 
     def await_relaxations(self) -> None:
@@ -169,7 +171,7 @@ class PoolWorkChain(RepeatableWorkChain):
         unapproved = bool(self._free_places() and self.ctx.queue)
         status = f"Waiting for {len(self.ctx.jobs)} jobs"
         self.wait_until(
-            lambda: self._ended_jobs() or not self.should_relax() or (unapproved and self._approved_starts()),
+            lambda: self._ended_jobs() or not self.should_relax() or (unapproved and self._approved_starts(1)),
             f"Round {self.ctx.round} waits for `csplattice approve {self.campaign.pk}`" if unapproved else status,
         )
         self.ctx.ended = self._ended_jobs()
@@ -248,10 +250,10 @@ class PoolWorkChain(RepeatableWorkChain):
     def _free_places(self) -> int:
         return max((self.settings.max_jobs or self.relaxer.default_max_jobs) - len(self.ctx.jobs), 0)
 
-    def _approved_starts(self) -> list[orm.StructureData]:
+    def _approved_starts(self, most: int) -> list[orm.StructureData]:
         approved = self.campaign.base.extras.get(APPROVED, 0) if self.settings.approve else self.ctx.round
-        starts = [orm.load_node(start) for start in self.ctx.queue]
-        return [start for start in starts if (Record.of(start).round or 0) <= approved]
+        starts = (orm.load_node(start) for start in self.ctx.queue)
+        return list(islice((start for start in starts if (Record.of(start).round or 0) <= approved), most))
 
     def _ended_jobs(self) -> list[str]:
         if not self.ctx.jobs:

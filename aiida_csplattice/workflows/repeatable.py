@@ -11,6 +11,7 @@ from aiida.common import LinkType
 from aiida.engine import Process, WorkChain
 from plumpy.greenback_bridge import sync_await
 
+from aiida_csplattice.calculations.commits import in_few_commits
 from aiida_csplattice.workflows.processes import claim, close
 
 SUBMITTED = "csplattice_submitted"
@@ -20,6 +21,7 @@ _SLOWEST_LOOK = 3.0
 _LONGEST_STEP = 120.0
 
 
+@in_few_commits
 class RepeatableWorkChain(WorkChain):
     """After a worker is killed, the interrupted step runs again from the context that it began with.
 
@@ -62,6 +64,11 @@ class RepeatableWorkChain(WorkChain):
         while not (ready() or self.is_killing or self._pausing) and time.monotonic() - began < _LONGEST_STEP:
             sync_await(asyncio.sleep(min(_FIRST_LOOK + (time.monotonic() - began) / 10, _SLOWEST_LOOK)))
         self.set_status(None)
+
+    def _save_checkpoint(self) -> None:
+        """Only the daemon carries a WorkChain on from its checkpoint. A resume begins a new one from the graph."""
+        if self.runner.is_daemon_runner:
+            super()._save_checkpoint()
 
     def _next_label(self, name: str) -> str:
         self.ctx.calls = self.ctx.get("calls", 0) + 1
