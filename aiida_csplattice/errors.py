@@ -24,13 +24,12 @@ def missing_extra(what: str, extra: str) -> InputError:
     return InputError(f"{what} is not installed. It comes with the extra aiida-csplattice[{extra}]: {how}.")
 
 
-def check_format_version(stored: Mapping[str, Any], what: str, *, supported: int = 1) -> None:
+def check_format_version(stored: Mapping[str, Any], what: str) -> None:
     """Refuse stored data that has no format version, or one that this release does not know."""
     version = stored.get("format_version")
     if type(version) is not int or version < 1:
         raise InputError(f"This is not a {what} written by csplattice: it has no valid format_version.")
-    if version > supported:
+    if version > 1:
         raise InputError(
-            f"This {what} has format version {version}, and this release reads up to {supported}. "
-            "Upgrade aiida-csplattice."
+            f"This {what} has format version {version}, and this release reads up to 1. Upgrade aiida-csplattice."
         )

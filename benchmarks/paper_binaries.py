@@ -12,7 +12,7 @@ from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.io.training import load_training
 from aiida_csplattice.lattice.ordering import element_counts, to_atoms
 from aiida_csplattice.potentials.fitting import fit
-from aiida_csplattice.report.symmetry import find_symmetry
+from aiida_csplattice.report.symmetry import classify
 from aiida_csplattice.search.run import search
 from aiida_csplattice.search.settings import SearchSettings
 
@@ -34,7 +34,7 @@ def main() -> None:
         names = [to_atoms(data.lattice, ordering).get_chemical_formula() for ordering in new]
         below = [i for i in np.argsort(-depths) if depths[i] > 0]
         texts = {i: f"{names[i]} {1000 * depths[i]:.1f} ± {1000 * stds[i]:.1f}" for i in below}
-        small = [f"{texts[i]} ({find_symmetry(to_atoms(data.lattice, new[i])).symbol})" for i in below if atoms[i] == 3]
+        small = [f"{texts[i]} ({classify(to_atoms(data.lattice, new[i])).symbol})" for i in below if atoms[i] == 3]
         deepest = ", ".join(texts[i] for i in below[:SHOWN])
         print(f"| {'-'.join(data.lattice.elements)} | {len(below)} | {deepest} | {', '.join(small)} |", flush=True)
 

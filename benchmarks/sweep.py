@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from multiprocessing import get_context
 from typing import Any
 from unittest.mock import patch
 
@@ -104,10 +105,18 @@ def speed(model: str = "ce", max_atoms: int = 16) -> None:
 
 
 def threads() -> None:
-    for model, max_atoms, repeats in [("ce", 16, 3), ("ce", 18, 1), ("lrp", 14, 1)]:
-        walls = [[cold_sweep(model, max_atoms, count)[0] for count in (1, 2)] for _ in range(repeats)]
-        one, two = np.min(walls, axis=0)
-        print(f"{model} to {max_atoms} atoms: {one:.2f} s on one thread, {two:.2f} s on two, ratio {one / two:.2f}")
+    """Two separate sweeps at once show what the machine's two cores give when nothing is shared."""
+    for model, max_atoms, repeats in [("ce", 16, 15), ("ce", 18, 3), ("lrp", 14, 3)]:
+        cold_sweep(model, 2)
+        with get_context("fork").Pool(2) as pool:
+            walls = [
+                [cold_sweep(model, max_atoms, count)[0] for count in (1, 2)]
+                + [max(pool.starmap(cold_sweep, [(model, max_atoms)] * 2, chunksize=1))[0]]
+                for _ in range(repeats)
+            ]
+        for name, (one, two, both) in (("median", np.median(walls, axis=0)), ("best", np.min(walls, axis=0))):
+            print(f"{model} to {max_atoms} atoms, {name} of {repeats}: {one:.2f} s on one thread, {two:.2f} s on two")
+            print(f"  ratio {one / two:.2f}; for two separate sweeps, {2 * one / both:.2f}")
 
 
 PARTS = {"exact": exact, "speed": speed, "threads": threads, "low-rank": lambda: speed("lrp", 14)}

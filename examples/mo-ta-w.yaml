@@ -6,4 +6,6 @@ elements: [Mo, Ta, W]
 lattice: bcc
 protocol: paper
 budget: 113
-selection: {binaries_first: true}
+selection:
+  binaries_first: true
+  by_subsystem: true  # or Mo-W, which barely mixes, fills every round

@@ -6,3 +6,5 @@ lattice: bcc
 protocol: paper
 budget: 380
 max_atoms: 22  # the paper's largest phase
+selection:
+  by_subsystem: true  # or Nb-Ta, which barely mixes, fills most rounds

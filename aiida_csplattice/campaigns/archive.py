@@ -43,12 +43,14 @@ class ArchiveContents:
     computers: tuple[str, ...]
 
 
-def export_campaigns(campaigns: Sequence[str | int], path: str | Path, *, overwrite: bool = False) -> ArchiveContents:
-    """Write campaigns, with all that they came from, to an archive. The profile is not changed."""
-    path = Path(path)
+def export_campaigns(
+    campaigns: str | int | Sequence[str | int], path: str | Path, *, overwrite: bool = False
+) -> ArchiveContents:
+    """Write one campaign or several, with all that they came from, to an archive. The profile is not changed."""
+    path, identifiers = Path(path), [campaigns] if isinstance(campaigns, str | int) else campaigns
     if path.is_dir() or (path.exists() and not (overwrite and path.is_file())):
         raise InputError(f"{path} exists already. Choose another name, or replace a file with --overwrite.")
-    snapshot = take_snapshot([Campaign.find(identifier) for identifier in campaigns])
+    snapshot = take_snapshot([Campaign.find(identifier) for identifier in identifiers])
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".export") as folder:

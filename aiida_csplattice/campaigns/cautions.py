@@ -16,7 +16,7 @@ _CLEARLY_LOWER = 1e-3  # eV/atom
 _GROSS_ERROR = 0.15  # eV/atom; a potential that was fitted to energies of the same scale is never this wrong for long
 
 
-def cautions(campaign: Campaign) -> list[str]:
+def campaign_cautions(campaign: Campaign) -> list[str]:
     """Return what a reader of the campaign's hull should know."""
     records = checked_records(campaign.dataset)
     found = [*_zero_points(campaign, records), *data_cautions(records), *_changed_scale(campaign)]
@@ -56,13 +56,14 @@ def data_cautions(records: Sequence[Record]) -> list[str]:
 
 def _zero_points(campaign: Campaign, records: Sequence[Record]) -> list[str]:
     lattice, found = campaign.lattice.get_lattice(), []
-    elsewhere = other_ground_states(lattice)
     for element in pure_elements(lattice):
         known = known_structure(element)
         pure = [record for record in records if record.competes and set(record.counts) == {element}]
         pure.sort(key=lambda each: each.per_atom)
-        expected = [record for record in pure if record.lattice == known]
-        if known is None and pure:
+        expected = [record for record in pure if known and record.lattice == known]
+        # A given form of the element that is on no known lattice is taken to be its ground state.
+        given = any(record.lattice is None and record.start_key is None for record in pure)
+        if known is None and pure and not given:
             found.append(f"{element} has a complex ground state, which was not relaxed. Give it with --reference.")
         elif expected and expected[0].per_atom - pure[0].per_atom > _CLEARLY_LOWER:
             gap, lowest = 1000 * (expected[0].per_atom - pure[0].per_atom), pure[0].lattice or "another form of"
@@ -70,7 +71,7 @@ def _zero_points(campaign: Campaign, records: Sequence[Record]) -> list[str]:
                 f"The relaxer puts {lowest} {element} {gap:.0f} meV/atom below {known} {element}, which is the known "
                 f"ground state. It ranks them in the wrong order, so doubt its formation energies near {element}."
             )
-        elif pure and not expected and element in elsewhere:
+        elif pure and not (expected or given) and element in other_ground_states(lattice):
             found.append(f"{known} {element}, the known ground state, was not relaxed, so it is not the hull's zero.")
     return found
 

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -59,16 +60,24 @@ def daemon_is_up() -> bool:
         return False
 
 
+def check_broker() -> None:
+    """Refuse a profile that cannot have a daemon."""
+    from aiida.manage import get_manager
+
+    if get_manager().get_profile().process_control_backend is None:
+        raise InputError("This profile has no broker, so it has no daemon. See `verdi profile configure-broker`.")
+
+
 def start_daemon(say: Callable[[str], None]) -> None:
     """Start the daemon unless it is up."""
-    from aiida.engine.daemon.client import DaemonException
+    from aiida.engine.daemon import client
     from aiida.manage import get_manager
 
     manager = get_manager()
-    if manager.get_profile().process_control_backend is None:
-        raise InputError("This profile has no broker, so it has no daemon. See `verdi profile configure-broker`.")
-    # AiiDA looks for `verdi` on PATH, which lacks it when this command was called by its full path.
+    check_broker()
+    # AiiDA has looked for `verdi` on PATH, which lacks it when this command was called by its full path.
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
+    client.VERDI_BIN = shutil.which("verdi")
     if daemon_is_up():
         return
     say("Starting the AiiDA daemon; `verdi daemon stop` stops it.")
@@ -81,7 +90,7 @@ def start_daemon(say: Callable[[str], None]) -> None:
         Path(folder, "broker.sockets").unlink(missing_ok=True)
     try:
         manager.get_daemon_client().start_daemon(manager.get_option("daemon.default_workers"), timeout=_DAEMON_TIMEOUT)
-    except DaemonException as error:
+    except client.DaemonException as error:
         raise InputError(f"The AiiDA daemon did not start: {error}") from None
     deadline = time.monotonic() + _DAEMON_TIMEOUT
     while not manager.get_broker().check_service_reachable():

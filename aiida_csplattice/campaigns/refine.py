@@ -13,6 +13,8 @@ from aiida_csplattice.workflows.inputs import bound_inputs
 from aiida_csplattice.workflows.refine import RefineWorkChain
 from aiida_csplattice.workflows.relaxers import registry
 
+_OF_THE_PARENT = ("elements", "lattice", "data", "reference", "build_on")
+
 
 def refine(campaign: Campaign, changes: Changes, *, within_meV: float, protocol: str | None) -> Launch:
     """Return the WorkChain that recomputes what is near the campaign's hull.
@@ -26,6 +28,9 @@ def refine(campaign: Campaign, changes: Changes, *, within_meV: float, protocol:
     kept["relaxer"] = {**kept["relaxer"], "symmetry": False}
     protocol = protocol or (values["protocol"] if changes.relaxer else "stringent")
     settings = CampaignSettings.parse(with_assignments({**kept, "protocol": protocol}, changes.assignments))
+    for key in _OF_THE_PARENT:
+        if getattr(settings, key) and getattr(settings, key) != getattr(campaign.settings, key):
+            raise InputError(f"A refinement cannot change {key}: it recomputes what the campaign holds.")
     lattice = campaign.lattice.get_lattice()
     if settings.budget is not None and settings.budget < len(end_members(lattice)):
         raise InputError(f"A budget of {settings.budget} is too small: the end members must be relaxed first.")

@@ -6,51 +6,49 @@ from typing import Any
 from aiida import orm
 from ase import Atoms
 
-from aiida_csplattice.campaigns.cautions import cautions
+from aiida_csplattice.campaigns.cautions import campaign_cautions
 from aiida_csplattice.data.history import checked_records, failures
 from aiida_csplattice.data.records import Record, atoms_from_attributes
-from aiida_csplattice.report import results as plain
+from aiida_csplattice.report.results import CampaignFacts, Failure, Phase, PhaseSource, Results, RoundFacts
 from aiida_csplattice.settings.relaxer import DFT
 from aiida_csplattice.workflows.campaign import Campaign
 
-_QUERY_SIZE = 900  # SQLite limits the number of parameters of a statement
 
-
-def read_results(campaign: Campaign) -> plain.Results:
+def read_results(campaign: Campaign) -> Results:
     """Return what a campaign has found so far, whether or not it has ended."""
     records = checked_records(campaign.dataset)
     crystals = _crystals([uuid for record in records for uuid in (record.structure, record.start) if uuid])
-    known = campaign.admitted()["reference_keys"]
     failed = [
-        plain.Failure(name=r.formula, reason=r.failure or "", uuid=r.start or "", round=r.round, parent=r.parent)
+        Failure(name=r.formula, reason=r.failure or "", uuid=r.start or "", round=r.round, parent=r.parent)
         for r in failures(records)
     ]
-    parent = Campaign.find(campaign.latest.inputs.parent_campaign.value) if campaign.is_refinement else None
-    return plain.Results(
+    parent, known = None, campaign.admitted()["reference_keys"]
+    if campaign.is_refinement:
+        parent = read_results(Campaign.find(campaign.latest.inputs.parent_campaign.value))
+        known = {phase.key for phase in parent.phases if phase.source == "reference" and phase.key}
+    return Results(
         elements=tuple(campaign.lattice.base.attributes.get("elements")),
         phases=tuple(_phase(r, crystals, campaign.uuid, r.key in known) for r in records if r.energy is not None),
         failures=tuple(failed),
         campaigns=(_campaign(campaign),),
-        warnings=tuple(cautions(campaign)),
-        parent=None if parent is None else read_results(parent),
+        warnings=tuple(campaign_cautions(campaign)),
+        parent=parent,
     )
 
 
 def _crystals(uuids: list[str]) -> dict[str, Atoms]:
-    crystals = {}
-    for begin in range(0, len(uuids), _QUERY_SIZE):
-        filters = {"uuid": {"in": uuids[begin : begin + _QUERY_SIZE]}}
-        query = orm.QueryBuilder().append(orm.StructureData, filters=filters, project=["uuid", "attributes"])
-        crystals.update({uuid: atoms_from_attributes(attributes) for uuid, attributes in query.all()})
-    return crystals
+    query = orm.QueryBuilder().append(
+        orm.StructureData, filters={"uuid": {"in": uuids}}, project=["uuid", "attributes"]
+    )
+    return {uuid: atoms_from_attributes(attributes) for uuid, attributes in query.all()} if uuids else {}
 
 
-def _phase(record: Record, crystals: Mapping[str, Atoms], campaign: str, is_known: bool) -> plain.Phase:
+def _phase(record: Record, crystals: Mapping[str, Atoms], campaign: str, is_known: bool) -> Phase:
     own = record.is_relaxation
-    source: plain.Source = "data" if not own else "refine" if record.parent else "search"
+    source: PhaseSource = "data" if not own else "refine" if record.parent else "search"
     if record.source in ("reference", "competitor"):
         source = record.source
-    return plain.Phase(
+    return Phase(
         atoms=crystals[str(record.structure)],
         energy=record.energy or 0.0,
         uuid=record.structure or "",
@@ -72,8 +70,8 @@ def _phase(record: Record, crystals: Mapping[str, Atoms], campaign: str, is_know
     )
 
 
-def _campaign(campaign: Campaign) -> plain.Campaign:
-    return plain.Campaign(
+def _campaign(campaign: Campaign) -> CampaignFacts:
+    return CampaignFacts(
         uuid=campaign.uuid,
         label=campaign.latest.label,
         lattice=campaign.lattice.base.attributes.get("name"),
@@ -91,13 +89,13 @@ def _campaign(campaign: Campaign) -> plain.Campaign:
     )
 
 
-def _rounds(campaign: Campaign) -> tuple[plain.Round, ...]:
+def _rounds(campaign: Campaign) -> tuple[RoundFacts, ...]:
     def by_round(label: str) -> dict[int, dict[str, Any]]:
         return {attributes["round"]: attributes for attributes in campaign.created(label, "attributes").all(flat=True)}
 
     searches, selections = by_round("candidates"), by_round("selection")
     return tuple(
-        plain.Round(
+        RoundFacts(
             number=number,
             training_size=fit["n_structures"],
             train_rmse=fit["train_rmse_meV"] / 1000,

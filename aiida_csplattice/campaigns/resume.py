@@ -19,7 +19,13 @@ from aiida_csplattice.settings.files import with_assignments, with_relaxer
 from aiida_csplattice.settings.relaxer import DFT
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.hull import HullWorkChain
-from aiida_csplattice.workflows.inputs import bound_inputs, check_sizes, compute_code, energy_scale
+from aiida_csplattice.workflows.inputs import (
+    bound_inputs,
+    check_compute,
+    check_sizes,
+    compute_code,
+    relaxer_fingerprint,
+)
 from aiida_csplattice.workflows.processes import RUNNER, close, is_foreign, is_with_daemon
 from aiida_csplattice.workflows.refine import RefineWorkChain
 from aiida_csplattice.workflows.relaxers import registry
@@ -74,6 +80,7 @@ def resume(
     _check_stopped(campaign, force)
     jobs, open_starts, orphans = _unfinished(campaign, retry_failed)
     inputs = _changed_inputs(campaign, changes, same_scale=same_scale, has_jobs=bool(jobs))
+    _check_budget(campaign, inputs["settings"]["budget"], open_starts, sum(map(len, jobs.values())), say)
     reason = "Its runner died; the campaign was resumed."
     for job in orphans:
         close(job, reason)
@@ -112,13 +119,14 @@ def _changed_inputs(campaign: Campaign, changes: Changes, *, same_scale: bool, h
         raise InputError(f"The campaign has {old.relaxer.name} jobs to collect, so it must resume with that relaxer.")
     lattice = campaign.lattice.get_lattice()
     check_sizes(new, lattice)
+    check_compute(new)
     inputs = campaign.latest.base.links.get_incoming(link_type=LinkType.INPUT_WORK).nested()
     inputs |= {"settings": orm.Dict(new.to_stored()), "metadata": {"label": new.label}}
     # The old nodes are kept where they can be, since a protocol may have changed between releases.
     is_local = new.relaxer.code is None and new.relaxer.name != "table"
     if new.relaxer != old.relaxer or campaign.is_imported or is_local:
         registry.check(new.relaxer, lattice.elements, new.protocol, lattice=lattice)
-        reasons = mismatches(energy_scale(new, lattice), campaign.relaxer_plan["fingerprint"])
+        reasons = mismatches(relaxer_fingerprint(new, lattice), campaign.relaxer_plan["fingerprint"])
         has_energies = has_jobs or any(record.competes for record in campaign.dataset.get_records())
         if reasons and has_energies and not same_scale:
             raise InputError(
@@ -129,6 +137,24 @@ def _changed_inputs(campaign: Campaign, changes: Changes, *, same_scale: bool, h
     if not campaign.is_refinement:
         inputs["compute_code"] = compute_code(new)
     return inputs
+
+
+def _check_budget(
+    campaign: Campaign, budget: int | None, queue: Sequence[str], running: int, say: Callable[[str], None]
+) -> None:
+    """Refuse a budget that would leave the hull without its zero, and say if it cuts retries off."""
+    if budget is None:
+        return
+    room = max(budget - campaign.dataset.relaxations - running, 0)
+    cut_off = sorted(queue, key=lambda start: campaign.starts[start].number or 0)[room:]
+    if zeros := [start.formula for uuid in cut_off if (start := campaign.starts[uuid]).source == "end_member"]:
+        raise InputError(f"A budget of {budget} is too small: {', '.join(zeros)} must be relaxed first.")
+    retries = {record.start for record in campaign.dataset.get_records()}.intersection(queue)
+    if not retries.isdisjoint(cut_off):
+        say(
+            f"The budget of {budget} leaves room to retry only {len(retries.difference(cut_off))} of the "
+            f"{len(retries)} failed relaxations. Raise it with --budget."
+        )
 
 
 def _unfinished(campaign: Campaign, retry_failed: bool) -> tuple[dict[str, list[str]], list[str], list[orm.Node]]:

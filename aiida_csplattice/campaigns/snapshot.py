@@ -9,7 +9,7 @@ from aiida.tools.graph.graph_traversers import get_nodes_export
 
 from aiida_csplattice.workflows.campaign import ADDED, GROUP_PREFIX, Campaign
 
-_QUERY_SIZE = 900  # SQLite limits the number of parameters of a statement
+_QUERY_SIZE = 900  # rows in memory at once
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,9 +4,9 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_csplattice.campaigns.cautions import cautions
+from aiida_csplattice.campaigns.approval import awaiting_approval
+from aiida_csplattice.campaigns.cautions import campaign_cautions
 from aiida_csplattice.campaigns.profile import daemon_is_up
-from aiida_csplattice.campaigns.steering import awaiting_approval
 from aiida_csplattice.data.history import failures
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.workflows.campaign import Campaign
@@ -32,7 +32,7 @@ def overview(campaign: Campaign) -> dict[str, Any]:
         "round": fit.get("round", 0),
         "relaxations": totals.get("relaxations"),
         "budget": campaign.settings.budget,
-        "failed": totals.get("failures"),
+        "failed": totals.get("failures") and len(failures(campaign.dataset.get_records())),
         "running_jobs": _jobs(campaign, {}),
         "core_hours": totals.get("core_hours"),
         "train_rmse_meV": fit.get("train_rmse_meV"),
@@ -63,7 +63,7 @@ def status(campaign: Campaign) -> dict[str, Any]:
             if r.start_key and r.key not in (None, r.start_key)
         ],
         "awaiting_approval": [{"formula": r.formula, "reason": r.reason} for r in awaiting_approval(campaign)],
-        "warnings": cautions(campaign),
+        "warnings": campaign_cautions(campaign),
     }
 
 

@@ -9,7 +9,7 @@ from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.history import checked_records, hull_of, observations
 from aiida_csplattice.data.records import TAG, Record
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.report.records import in_mev
+from aiida_csplattice.report.text import in_mev
 from aiida_csplattice.workflows.campaign import HULL_TYPE, REFINE_TYPE, Campaign, lookups
 
 

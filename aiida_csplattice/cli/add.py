@@ -17,7 +17,7 @@ def command(identifier: str, paths: tuple[str, ...], profile: str | None, as_jso
     from aiida_csplattice.cli.session import open_campaign
 
     campaign = open_campaign(identifier, profile)
-    from aiida_csplattice.campaigns.steering import add_structures
+    from aiida_csplattice.campaigns.additions import add_structures
     from aiida_csplattice.workflows.given import read_structures
 
     reading = read_structures(paths, campaign.lattice.get_lattice())

@@ -15,7 +15,7 @@ def command(identifier: str, profile: str | None, as_json: bool) -> None:
     from aiida_csplattice.cli.session import open_campaign
 
     campaign = open_campaign(identifier, profile)
-    from aiida_csplattice.campaigns.steering import approve
+    from aiida_csplattice.campaigns.approval import approve
 
     formulas = [start.formula for start in approve(campaign)]
     finish(as_json, {"uuid": campaign.latest.uuid, "approved": formulas}, f"Approved {', '.join(formulas)}.")

@@ -24,7 +24,6 @@ def command(identifiers: tuple[str, ...], output: Path, overwrite: bool, profile
 
     open_profile(profile)
     from aiida_csplattice.campaigns.archive import export_campaigns
-    from aiida_csplattice.report.text import printable
 
     with quiet_aiida(show_progress=False):
         contents = export_campaigns(identifiers, output, overwrite=overwrite)
@@ -39,4 +38,4 @@ def command(identifiers: tuple[str, ...], output: Path, overwrite: bool, profile
         f"  computers: {', '.join(contents.computers) or 'none'}",
         f"  {_ALSO}",
     ]
-    finish(as_json, {"output": output, **asdict(contents)}, *map(printable, lines))
+    finish(as_json, {"output": output, **asdict(contents)}, *lines)

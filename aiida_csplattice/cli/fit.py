@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from aiida_csplattice.cli.options import JSON, PROTOCOL, SEED
-from aiida_csplattice.cli.output import check_output, console, finish
+from aiida_csplattice.cli.options import JSON, PROTOCOL, SEED, TRUST
+from aiida_csplattice.cli.output import check_output, finish, say
 
 
 @click.command("fit")
@@ -21,6 +21,7 @@ from aiida_csplattice.cli.output import check_output, console, finish
 @click.option("--rank", type=int, help="Rank of the low-rank potential. Default: 3.")
 @PROTOCOL
 @SEED
+@TRUST
 @click.option(
     "--output",
     "-o",
@@ -36,6 +37,7 @@ def command(
     elements: str | None,
     protocol: str | None,
     seed: int | None,
+    trust_energies: bool,
     output: Path,
     as_json: bool,
     **choices: str | int | None,
@@ -50,27 +52,27 @@ def command(
     from aiida_csplattice.potentials.fitting import fit
     from aiida_csplattice.potentials.settings import FitSettings
     from aiida_csplattice.protocols import DEFAULT, preset
+    from aiida_csplattice.report.text import in_mev, mev
 
     given = {key: value for key, value in choices.items() if value is not None}
     settings = FitSettings.parse(preset("fit", (protocol or DEFAULT).lower()) | given)
     check_output(output, [*data, Path(lattice)])
-    training = load_training(data, lattice, elements=[elements] if elements else None)
+    training = load_training(data, lattice, elements=[elements] if elements else None, trust_energies=trust_energies)
     print_reading(training)
     potential = fit(training.lattice, training.orderings, training.energies, settings, seed=seed or 0)
     write_potential(output, potential)
 
     quality = potential.quality
-    for warning in quality.warnings:
-        console.print(f"Warning: {warning}")
-    cv_rmse = None if quality.cv_rmse is None else 1000 * quality.cv_rmse
+    say(*(f"Warning: {warning}" for warning in quality.warnings))
+    tested = "too few structures to say" if quality.cv_rmse is None else f"{mev(quality.cv_rmse, 2)} meV/atom"
     payload = {
         **reading_payload(training),
         "model": potential.kind,
         "description": potential.description,
         "elements": training.lattice.elements,
         "n_structures": quality.n_structures,
-        "train_rmse_meV": 1000 * quality.train_rmse,
-        "cv_rmse_meV": cv_rmse,
+        "train_rmse_meV": in_mev(quality.train_rmse),
+        "cv_rmse_meV": in_mev(quality.cv_rmse),
         "warnings": [*training.warnings, *quality.warnings],
         "files": [output],
     }
@@ -78,7 +80,7 @@ def command(
         as_json,
         payload,
         f"{'-'.join(training.lattice.elements)}, {quality.n_structures} structures: {potential.description}.",
-        f"Training RMSE: {1000 * quality.train_rmse:.2f} meV/atom",
-        f"Cross-validated RMSE: {'too few structures to say' if cv_rmse is None else f'{cv_rmse:.2f} meV/atom'}",
+        f"Training RMSE: {mev(quality.train_rmse, 2)} meV/atom",
+        f"Cross-validated RMSE: {tested}",
         f"Wrote {output}.",
     )

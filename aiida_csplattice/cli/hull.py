@@ -4,16 +4,19 @@ from pathlib import Path
 
 import click
 
-from aiida_csplattice.cli.options import JSON
-from aiida_csplattice.cli.output import check_output, console, finish
+from aiida_csplattice.cli.options import JSON, TRUST
+from aiida_csplattice.cli.output import check_output, finish, say
 
 
 @click.command("hull")
 @click.argument("data", nargs=-1, required=True, type=click.Path(path_type=Path))
 @click.option("--output", "-o", type=click.Path(dir_okay=False, path_type=Path), help="The CSV file to write.")
 @click.option("--report", type=click.Path(file_okay=False, path_type=Path), help="Folder for report.html and figures.")
+@TRUST
 @JSON
-def command(data: tuple[Path, ...], output: Path | None, report: Path | None, as_json: bool) -> None:
+def command(
+    data: tuple[Path, ...], output: Path | None, report: Path | None, trust_energies: bool, as_json: bool
+) -> None:
     """Build the hull of energies in files.
 
     DATA are files or folders of finished calculations, on any lattices. No profile is needed.
@@ -25,15 +28,13 @@ def command(data: tuple[Path, ...], output: Path | None, report: Path | None, as
     from aiida_csplattice.report.outputs import hull_csv, write_report
     from aiida_csplattice.report.summary import summary
     from aiida_csplattice.report.table import stable_table
-    from aiida_csplattice.report.text import printable
 
     check_output(output, data)
     reading = read_entries(data)
     print_reading(reading)
-    results = results_from_reading(reading)
+    results = results_from_reading(reading, trust_energies=trust_energies)
     off_hull = [{"origin": phase.origin, "reason": phase.excluded} for phase in results.phases if phase.excluded]
-    for item in off_hull:
-        console.print(printable(f"Kept off the hull: {item['origin']}: {item['reason']}"))
+    say(*(f"Kept off the hull: {item['origin']}: {item['reason']}" for item in off_hull))
     written = []
     if output is not None:
         write_text(output, hull_csv(results))

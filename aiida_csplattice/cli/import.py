@@ -18,9 +18,8 @@ def command(archive: Path, profile: str | None, as_json: bool) -> None:
 
     open_profile(profile)
     from aiida_csplattice.campaigns.archive import import_campaigns
-    from aiida_csplattice.report.text import printable
 
     with quiet_aiida(show_progress=False):
         uuids = import_campaigns(archive)
-    lines = [printable(f"Imported campaign {uuid}. `csplattice report {uuid[:8]}` shows it.") for uuid in uuids]
+    lines = [f"Imported campaign {uuid}. `csplattice report {uuid[:8]}` shows it." for uuid in uuids]
     finish(as_json, {"campaigns": uuids}, *(lines or [f"Imported {archive}, which holds no campaign."]))

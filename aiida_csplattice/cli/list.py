@@ -11,13 +11,13 @@ from aiida_csplattice.cli import options
 def command(profile: str | None, as_json: bool) -> None:
     """List the profile's campaigns."""
     from rich.table import Table
-    from rich.text import Text
 
     from aiida_csplattice.cli.output import finish
     from aiida_csplattice.cli.session import open_profile
 
     open_profile(profile)
     from aiida_csplattice.campaigns.status import overview
+    from aiida_csplattice.report.text import printable
     from aiida_csplattice.workflows.campaign import Campaign
 
     campaigns = [overview(campaign) for campaign in Campaign.all()]
@@ -27,5 +27,5 @@ def command(profile: str | None, as_json: bool) -> None:
         names = [facts["pk"], facts["label"], f"{'-'.join(facts['elements'])} {facts['lattice']}", facts["relaxer"]]
         counts = [facts[key] for key in ("round", "relaxations", "failed", "running_jobs")]
         cells = [*names, facts["stop_reason"] or facts["state"], *counts, error, len(facts["stable"])]
-        table.add_row(*(Text(str(cell)) for cell in cells))
+        table.add_row(*(printable(str(cell)) for cell in cells))
     finish(as_json, {"campaigns": campaigns}, table if campaigns else "This profile has no campaigns.")

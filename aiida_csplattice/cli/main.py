@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from aiida_csplattice import __version__
+from aiida_csplattice.cli.output import say
 from aiida_csplattice.errors import InputError, did_you_mean
 
 # Each is the `command` of the module of that name, imported only when it is needed.
@@ -55,8 +56,10 @@ class _Commands(click.Group):
             if as_json:
                 click.echo(json.dumps({"error": error.format_message()}))
             raise
-        except (InputError, PermissionError, FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
-            click.echo(f"Error: {error}", err=True)
+        except (InputError, OSError) as error:
+            if isinstance(error, OSError) and error.filename is None:  # such as a closed pipe, which is no bad input
+                raise
+            say(*f"Error: {error}".split("\n"))
             if as_json:
                 click.echo(json.dumps({"error": str(error)}))
             ctx.exit(2)

@@ -10,6 +10,7 @@ CAMPAIGN = click.argument("identifier", metavar="ID")
 SEED = click.option("--seed", type=click.IntRange(min=0), help="Seed of all random choices. Default: 0.")
 THREADS = click.option("--threads", type=click.IntRange(min=1), help="Threads to search with. Default: every core.")
 PROTOCOL = click.option("--protocol", help="paper, fast, balanced (default) or stringent.")
+TRUST = click.option("--trust-energies", is_flag=True, help="Only warn of energies that fail a check.")
 OUT = click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Folder for the result files.")
 BUDGET = click.option("--budget", type=click.IntRange(min=0), help="Most relaxations in all, across resumes.")
 RELAXER = click.option(

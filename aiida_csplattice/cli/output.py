@@ -21,16 +21,29 @@ def check_output(output: Path | None, inputs: Iterable[Path]) -> None:
         raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
 
 
+def say(*lines: str) -> None:
+    """Print lines of progress. Whatever users' text they hold, each stays one line of plain text."""
+    from aiida_csplattice.report.text import printable
+
+    for line in lines:
+        console.print(printable(line))
+
+
 def finish(as_json: bool, payload: Mapping[str, Any], *renderables: RenderableType) -> None:
     """Print a command's result: `payload` as one JSON object, or else the `renderables` for people."""
     if as_json:
         click.echo(json.dumps(_plain(payload), allow_nan=False))
         return
+    from aiida_csplattice.report.text import printable
+
     screen = Console(markup=False, highlight=False, emoji=False)
     if not screen.is_terminal:
         screen.width = 200  # a pipe or a log has no right margin
     for renderable in renderables:
-        screen.print(renderable, soft_wrap=isinstance(renderable, str))
+        if isinstance(renderable, str):
+            screen.print("\n".join(map(printable, renderable.split("\n"))), soft_wrap=True)
+        else:
+            screen.print(renderable)
 
 
 def _plain(value: Any) -> Any:

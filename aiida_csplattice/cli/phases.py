@@ -34,9 +34,9 @@ def command(
     campaigns = [open_campaign(identifier, profile) for identifier in identifiers]
     from aiida_csplattice.campaigns.queries import load_results
     from aiida_csplattice.report.analysis import analyse
-    from aiida_csplattice.report.notes import cautions
+    from aiida_csplattice.report.notes import hull_cautions
     from aiida_csplattice.report.questions import phases_within
-    from aiida_csplattice.report.records import phase_record
+    from aiida_csplattice.report.rows import phase_row
     from aiida_csplattice.report.structure_files import write_atat_run, write_phases
     from aiida_csplattice.report.table import phase_table, warning_lines
 
@@ -53,5 +53,5 @@ def command(
         notes += [f"Wrote {analysis.crystals[i].name} to {path}." for i, path in zip(indices, files, strict=True)]
     elif files:
         notes.append(f"Wrote {len(indices)} structures to {output}.")
-    payload = {"phases": [phase_record(analysis, i) for i in indices], "files": files, "warnings": cautions(analysis)}
+    payload = {"phases": [phase_row(analysis, i) for i in indices], "files": files, "warnings": hull_cautions(analysis)}
     finish(as_json, payload, phase_table(analysis, indices), *warning_lines(analysis), *notes)

@@ -21,8 +21,7 @@ def command(identifier: str, round: int | None, output: Path | None, profile: st
     open_profile(profile)
     from aiida_csplattice.campaigns.queries import load_potential
     from aiida_csplattice.io.potential_file import write_potential
-    from aiida_csplattice.report.records import in_mev
-    from aiida_csplattice.report.text import mev
+    from aiida_csplattice.report.text import in_mev, mev
 
     potential = load_potential(identifier, round=round)
     quality = potential.quality

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from aiida_csplattice.cli.options import JSON
-from aiida_csplattice.cli.output import check_output, console, finish
+from aiida_csplattice.cli.output import check_output, finish, say
 
 
 @click.command("predict")
@@ -31,7 +31,7 @@ def command(potential_file: Path, structures: tuple[Path, ...], output: Path, as
     from aiida_csplattice.io.potential_file import read_potential
     from aiida_csplattice.io.predictions import predict_entries, rmse, write_predictions
     from aiida_csplattice.io.read import read_entries
-    from aiida_csplattice.report.text import printable
+    from aiida_csplattice.report.text import in_mev, mev
 
     check_output(output, [potential_file, *structures])
     potential = read_potential(potential_file)
@@ -41,15 +41,14 @@ def command(potential_file: Path, structures: tuple[Path, ...], output: Path, as
     write_predictions(output, predictions)
 
     refused = [{"origin": item.entry.origin, "reason": item.reason} for item in predictions if item.reason]
-    for item in refused:
-        console.print(printable(f"Not predicted: {item['origin']}: {item['reason']}"))
+    say(*(f"Not predicted: {item['origin']}: {item['reason']}" for item in refused))
     error, count = rmse(predictions), len(predictions) - len(refused)
     payload = {
         **reading_payload(reading),
         "predicted": count,
         "not_predicted": refused,
-        "rmse_meV": None if error is None else 1000 * error,
+        "rmse_meV": in_mev(error),
         "files": [output],
     }
-    lines = [] if error is None else [f"RMSE against the energies that came with them: {1000 * error:.2f} meV/atom"]
+    lines = [] if error is None else [f"RMSE against the energies that came with them: {mev(error, 2)} meV/atom"]
     finish(as_json, payload, f"Predicted {count} of {len(predictions)} structures.", *lines, f"Wrote {output}.")

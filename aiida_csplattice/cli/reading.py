@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from typing import TYPE_CHECKING, Any
 
-from aiida_csplattice.cli.output import console
+from aiida_csplattice.cli.output import say
 
 if TYPE_CHECKING:
     from aiida_csplattice.io.entries import Reading
@@ -19,9 +19,7 @@ _MOST_SOURCES = 25
 
 def print_reading(reading: Reading | Training) -> None:
     """Print the sources that were taken, each thing left out with its reason, and any warnings."""
-    for line in reading_lines(reading):
-        printable = "".join(letter if letter.isprintable() else "?" for letter in line)
-        console.print(printable)
+    say(*reading_lines(reading))
 
 
 def reading_lines(reading: Reading | Training) -> list[str]:

@@ -37,7 +37,7 @@ def command(
         raise click.BadParameter("nan is not a number.", param_hint="--within")
     if not submit:
         check_out(out)
-    campaign = open_campaign(identifier, profile)
+    campaign = open_campaign(identifier, profile, submit=submit)
     from aiida_csplattice.campaigns.refine import refine
     from aiida_csplattice.campaigns.resume import Changes
 

@@ -33,15 +33,15 @@ def command(
     **changes: Any,
 ) -> None:
     """Carry a campaign on from every finished relaxation."""
-    from aiida_csplattice.cli.output import console
+    from aiida_csplattice.cli.output import say
     from aiida_csplattice.cli.session import check_out, launch_and_report, open_campaign
 
     if not submit:
         check_out(out)
-    campaign = open_campaign(identifier, profile)
+    campaign = open_campaign(identifier, profile, submit=submit)
     from aiida_csplattice.campaigns.resume import Changes, resume
 
     launch = resume(
-        campaign, Changes(**changes), retry_failed=retry_failed, same_scale=same_scale, force=force, say=console.print
+        campaign, Changes(**changes), retry_failed=retry_failed, same_scale=same_scale, force=force, say=say
     )
     launch_and_report(launch, submit=submit, out=out, as_json=as_json)

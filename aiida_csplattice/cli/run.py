@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from aiida_csplattice.settings.campaign import CampaignSettings
     from aiida_csplattice.workflows.inputs import Blueprint
 
+_MOST_LISTED = 25
+
 
 @click.command("run")
 @click.argument("words", nargs=-1, metavar="[ELEMENTS... | CAMPAIGN.yaml]")
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 @click.option("--check-data", is_flag=True, help="Recompute the elements and two compounds of data without settings.")
 @click.option("--reference", multiple=True, help="Known phases to relax alike and compare against. Repeatable.")
 @click.option("--from", "build_on", multiple=True, metavar="ID", help="A campaign to build on. Repeatable.")
-@click.option("--binaries-first", is_flag=True, help="Finish the binaries before the ternary.")
+@click.option("--binaries-first", is_flag=True, help="Finish the binaries first, within half of the budget.")
 @click.option("--no-ground-states", is_flag=True, help="Do not relax the elements' ground states on other lattices.")
 @click.option("--max-jobs", type=int, help="Most jobs in flight.")
 @click.option("--approve", is_flag=True, help="Have each round wait for `csplattice approve`.")
@@ -52,7 +54,7 @@ def command(profile: str | None, as_json: bool, dry_run: bool, **given: Any) -> 
     from aiida_csplattice.workflows.hull import HullWorkChain
     from aiida_csplattice.workflows.inputs import Blueprint
 
-    blueprint = Blueprint.check(settings, lambda: open_profile(profile))
+    blueprint = Blueprint.check(settings, lambda: open_profile(profile, submit=submit and not dry_run))
     _describe(blueprint)
     if dry_run:
         _preview(blueprint, as_json)
@@ -100,9 +102,12 @@ def _long_form(values: dict[str, Any]) -> dict[str, Any]:
 
 def _describe(blueprint: Blueprint) -> None:
     from aiida_csplattice.campaigns.cautions import data_cautions
-    from aiida_csplattice.cli.output import console
+    from aiida_csplattice.cli.output import say
     from aiida_csplattice.cli.reading import print_reading
+    from aiida_csplattice.workflows.campaign import Campaign
 
+    if (label := blueprint.settings.label) and any(campaign.latest.label == label for campaign in Campaign.all()):
+        say(f"Warning: another campaign has the label {label!r}, so commands will need their numbers as IDs.")
     for names, reading in (
         (blueprint.settings.data, blueprint.data),
         (blueprint.settings.reference, blueprint.references),
@@ -110,11 +115,12 @@ def _describe(blueprint: Blueprint) -> None:
         if names:
             print_reading(reading)
     records = [item.record for item in blueprint.imported]
-    for record in [record for record in records if record.key is None][:25]:
-        console.print(f"  {record.origin} is off the lattice, so it is not fitted: {record.note}")
+    off_lattice = [record for record in records if record.key is None]
+    say(*(f"  {r.origin} is off the lattice, so it is not fitted: {r.note}" for r in off_lattice[:_MOST_LISTED]))
+    if len(off_lattice) > _MOST_LISTED:
+        say(f"  {len(off_lattice) - _MOST_LISTED} more are off the lattice.")
     checked = [record for record in records if not (record.unchecked and blueprint.settings.check_data)]
-    for warning in [*blueprint.warnings, *data_cautions(checked)]:
-        console.print(f"Warning: {warning}")
+    say(*(f"Warning: {warning}" for warning in [*blueprint.warnings, *data_cautions(checked)]))
 
 
 def _preview(blueprint: Blueprint, as_json: bool) -> None:

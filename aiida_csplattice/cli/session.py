@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from aiida_csplattice.cli.output import console, finish
+from aiida_csplattice.cli.output import console, finish, say
 from aiida_csplattice.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,17 +24,19 @@ if TYPE_CHECKING:
 _EXIT_CODES = {"failed": 1, "killed": 130}
 
 
-def open_profile(profile: str | None) -> None:
-    """Load the profile, making an embedded one if there is none."""
-    from aiida_csplattice.campaigns.profile import use_profile
+def open_profile(profile: str | None, *, submit: bool = False) -> None:
+    """Load the profile, making an embedded one if there is none. To `submit`, it needs a broker."""
+    from aiida_csplattice.campaigns.profile import check_broker, use_profile
 
     with quiet_aiida(show_progress=False):
-        use_profile(profile, console.print)
+        use_profile(profile, say)
+    if submit:
+        check_broker()
 
 
-def open_campaign(identifier: str, profile: str | None) -> Campaign:
+def open_campaign(identifier: str, profile: str | None, *, submit: bool = False) -> Campaign:
     """Load the profile, and return the campaign that an ID names."""
-    open_profile(profile)
+    open_profile(profile, submit=submit)
     from aiida_csplattice.workflows.campaign import Campaign
 
     return Campaign.find(identifier)
@@ -61,7 +63,7 @@ def launch_and_report(launch: Launch, *, submit: bool, out: Path | None, as_json
 
     if submit:
         with quiet_aiida(show_progress=False):
-            campaign = launch.submit(console.print)
+            campaign = launch.submit(say)
         pk = campaign.latest.pk
         hint = (
             f"Submitted campaign {pk}. See `csplattice status {pk}`, and `csplattice report {pk} --out {out or 'DIR'}`."
@@ -74,14 +76,14 @@ def launch_and_report(launch: Launch, *, submit: bool, out: Path | None, as_json
     out = out or default_folder(results)
     write_outputs(results, out)
     if campaign.state != "finished":
-        console.print(f"Error: {facts['message']}" if campaign.state == "failed" else facts["message"])
+        say(*(f"Error: {facts['message']}" if campaign.state == "failed" else facts["message"]).split("\n"))
     finish(as_json, facts | {"out": out}, stable_table(results), *status_lines(facts), f"Results are in {out}.")
     if campaign.state in _EXIT_CODES:
         click.get_current_context().exit(_EXIT_CODES[campaign.state])
 
 
 def _announce(node: WorkChainNode) -> None:
-    console.print(f"Campaign {node.pk} ({node.uuid}). After Ctrl-C, `csplattice resume {node.pk}` carries on.")
+    say(f"Campaign {node.pk} ({node.uuid}). After Ctrl-C, `csplattice resume {node.pk}` carries on.")
 
 
 class _Progress(logging.Handler):
@@ -95,9 +97,9 @@ class _Progress(logging.Handler):
         prefix, _, text = record.getMessage().partition("]: ")
         if "|HullWorkChain|" in prefix or "|RefineWorkChain|" in prefix:
             if self.show_progress:
-                console.print(text)
+                say(*text.split("\n"))
         elif record.levelno > logging.WARNING:
-            console.print(record.getMessage())
+            say(*record.getMessage().split("\n"))
 
 
 @contextmanager

@@ -23,24 +23,27 @@ def command(identifier: str, profile: str | None, as_json: bool) -> None:
 
     campaign = open_campaign(identifier, profile)
     from aiida_csplattice.campaigns.status import status
+    from aiida_csplattice.report.text import MEV, mev
 
     facts = status(campaign)
     hull = Table("Stable so far", "Formation energy (meV/atom)", "Structure")
     for phase in facts["stable"]:
-        hull.add_row(phase["formula"], f"{round(phase['formation_energy_meV'], 1) + 0.0:.1f}", phase["uuid"][:8])
+        hull.add_row(phase["formula"], mev(phase["formation_energy_meV"] / MEV), phase["uuid"][:8])
     warnings = [f"Warning: {warning}" for warning in facts["warnings"]]
     finish(as_json, facts, *status_lines(facts), *([hull] if facts["stable"] else []), *warnings)
 
 
 def status_lines(facts: Mapping[str, Any]) -> list[str]:
     """Return a campaign's status for people, without its hull and warnings."""
+    from aiida_csplattice.report.text import amount
+
     state = facts["state"] + (f" ({facts['stop_reason']})" if facts["stop_reason"] not in (None, "killed") else "")
     budget = "" if facts["budget"] is None else f" of {facts['budget']}"
     system = f"{'-'.join(facts['elements'])} on {facts['lattice']}"
     lines = [
         f"Campaign {facts['pk']}: {system} with {facts['relaxer']}, {state}.",
         f"Round {facts['round']}; {facts['relaxations']}{budget} relaxations ended, {facts['failed']} failed; "
-        f"{facts['running_jobs']} jobs running; {facts['core_hours']:.3g} core-hours spent.",
+        f"{facts['running_jobs']} jobs running; {amount(facts['core_hours'])} core-hours spent.",
     ]
     if facts["train_rmse_meV"] is not None:
         tested = "" if facts["cv_rmse_meV"] is None else f", {facts['cv_rmse_meV']:.1f} cross-validated"
@@ -55,7 +58,6 @@ def status_lines(facts: Mapping[str, Any]) -> list[str]:
     titles = {"failures": "Failed", "left_lattice": "Left the lattice", "awaiting_approval": "Waiting for approval"}
     for key, title in titles.items():
         lines += [f"{title}: {item['formula']}: {item['reason']}" for item in facts[key][:_MOST_LISTED]]
-        lines += [f"{title}: {len(facts[key]) - _MOST_LISTED} more, which --json lists"] * (
-            len(facts[key]) > _MOST_LISTED
-        )
+        if len(facts[key]) > _MOST_LISTED:
+            lines.append(f"{title}: {len(facts[key]) - _MOST_LISTED} more, which --json lists")
     return lines

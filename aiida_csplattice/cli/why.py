@@ -55,6 +55,8 @@ def command(identifier: str, profile: str | None, as_json: bool) -> None:
 
 
 def _lines(story: Story) -> dict[str, str | None]:
+    from aiida_csplattice.report.text import amount
+
     job = story.relaxation
     return {
         "Structure": f"{story.formula}  {story.structure or ''}",
@@ -65,7 +67,7 @@ def _lines(story: Story) -> dict[str, str | None]:
         **({} if story.proposal is None else _proposal_lines(story, story.proposal)),
         "Started as": story.start,
         "Relaxer": job.relaxer if job else None,
-        "Job": f"{job.process} {job.job}, {job.core_hours:.3g} core-hours" if job else None,
+        "Job": f"{job.process} {job.job}, {amount(job.core_hours)} core-hours" if job else None,
         "Ran in": ", ".join(job.folders) if job else None,
         "Result": _result(story),
         "Note": story.note,

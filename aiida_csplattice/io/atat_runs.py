@@ -8,13 +8,13 @@ from ase import Atoms
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.atat import parse_atat
-from aiida_csplattice.io.entries import Entry, Found, Skipped, Unfinished
+from aiida_csplattice.io.entries import Entry, Finding, Skipped, Unfinished
 from aiida_csplattice.io.limits import MAX_LATTICE_BYTES
 from aiida_csplattice.io.text import parse_number, read_text, reason_of
 from aiida_csplattice.io.vasp_runs import read_vasp_folder
 
 
-def read_atat_run(folder: Path, vasp_outputs: Sequence[Path]) -> Found:
+def read_atat_run(folder: Path, vasp_outputs: Sequence[Path]) -> Finding:
     """Read one folder. ``error`` leaves it out; with ``wait`` or without ``energy`` it is unfinished."""
     origin = str(folder)
     if (folder / "error").exists():

@@ -27,15 +27,28 @@ _SMALL_GROUP = 5
 _REPEAT_WARNING, _REPEAT_ERROR = 0.02, 0.3
 #: Groups are compared only where their compositions come this close, so that nothing is extrapolated.
 _NEARBY = 0.07
+_TRUST = "If they are right as they stand, use --trust-energies, or in a campaign --set trust_energies=true."
 _TWO_ZEROS = "The data seem to have two zero points of energy"
 _ADVICE = "Use data of one source, or compute it again with the same settings."
 
 
-def check_energies(entries: Sequence[Entry], orderings: Sequence[Hashable | None] | None = None) -> list[str]:
+def check_energies(
+    entries: Sequence[Entry], orderings: Sequence[Hashable | None] | None = None, *, trust: bool = False
+) -> list[str]:
     """Raise `InputError` if the energies are per atom or have two zero points, and return warnings.
 
     `orderings` gives what each entry maps to, or None. Entries on one lattice are held to a finer test.
+    Sound data, such as an isolated atom among crystals, can fail the tests. `trust` makes the error a warning.
     """
+    try:
+        return _check(entries, orderings)
+    except InputError as error:
+        if trust:
+            return [f"{error} They are trusted as they stand."]
+        raise InputError(f"{error} {_TRUST}") from None
+
+
+def _check(entries: Sequence[Entry], orderings: Sequence[Hashable | None] | None) -> list[str]:
     pairs = zip(entries, [None] * len(entries) if orderings is None else orderings, strict=True)
     known = [(entry, ordering) for entry, ordering in pairs if entry.energy is not None]
     if not known:

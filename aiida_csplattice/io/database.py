@@ -1,24 +1,27 @@
 """ASE databases, in SQLite or JSON."""
 
 from collections.abc import Iterator
+from io import StringIO
 from pathlib import Path
 
 from ase import Atoms
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.entries import Entry, Found, Skipped
+from aiida_csplattice.io.entries import Entry, Finding, Skipped
 from aiida_csplattice.io.extxyz import energy_in
 from aiida_csplattice.io.structures import parsing
+from aiida_csplattice.io.text import read_text
 
 
-def read_database(path: Path, *, kind: str = "db") -> Iterator[Found]:
+def read_database(path: Path, *, kind: str = "db") -> Iterator[Finding]:
     """Yield each row, with the calculator's energy or else one from its keys. The file is not changed."""
     from ase.db import connect
 
     with parsing("ASE database"):
         if kind == "db":
             _check_tables(path)
-        database = connect(path.resolve(), type=kind, use_lock_file=False, create_indices=False)
+        source = path.resolve() if kind == "db" else StringIO(read_text(path))
+        database = connect(source, type=kind, use_lock_file=False, create_indices=False)
         rows = list(database.select(include_data=False))
     for row in rows:
         origin = f"{path}#{row.id}"

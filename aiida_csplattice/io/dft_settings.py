@@ -77,7 +77,8 @@ def zero_mismatches(a: Settings | None, b: Settings | None) -> list[str]:
     """Return only the differences that move the zero of energy: code, functional, potentials and Hubbard U."""
     if not a or not b:
         return []
-    reasons = [f"{key} {a[key]}, not {b[key]}" for key in ("code", "functional") if _differs(a, b, key)]
+    differing = {"code": _differs(a, b, "code"), "functional": _other_functional(a, b)}
+    reasons = [f"{key} {a[key]}, not {b[key]}" for key, differs in differing.items() if differs]
     for element, ours, theirs in _shared(a, b, "potentials"):
         words = sorted((set(ours.split()), set(theirs.split())), key=len)
         if not words[0] <= words[1]:  # a bare name, such as Nb_pv, matches a full title
@@ -96,28 +97,32 @@ def commonest(settings: Sequence[Settings | None]) -> dict[str, Any] | None:
     kinds = Counter(json.dumps(_rounded(item), sort_keys=True) for item in known)
     parsed = [(json.loads(text), count) for text, count in kinds.most_common()]
     best = max(parsed, key=lambda kind: sum(count for other, count in parsed if not mismatches(kind[0], other)))[0]
-    for key in ("potentials", "hubbard_eV"):
-        alike = (item for item in known if not _differs(item, best, "functional"))
-        votes = Counter(pair for item in alike for pair in (item.get(key) or {}).items())
-        best[key] = dict(pair for pair, _ in reversed(votes.most_common()))
+    for _ in range(2):  # the elements of the first vote tell which runs with or without U belong in the second
+        alike = [item for item in known if not _other_functional(item, best)]
+        for key in ("potentials", "hubbard_eV"):
+            votes = Counter(pair for item in alike for pair in (item.get(key) or {}).items())
+            best[key] = dict(pair for pair, _ in reversed(votes.most_common()))
     return best
 
 
-def off_scale(settings: Sequence[Settings | None], reference: Settings | None = None) -> list[list[str]]:
-    """Return, for each item, why it does not belong on a hull of `reference`, by default of the commonest settings."""
-    reference = reference or commonest(settings)
+def off_scale(settings: Sequence[Settings | None]) -> list[list[str]]:
+    """Return, for each item, why it does not belong on a hull of the commonest settings."""
+    reference = commonest(settings)
     return [mismatches(item, reference) for item in settings]
 
 
-def vasp_settings(tags: Mapping[str, Any], potentials: Mapping[str, str], kspacing: float | None) -> dict[str, Any]:
+def vasp_settings(
+    tags: Mapping[str, Any], potentials: Mapping[str, str], kspacing: float | None, *, kinds: Sequence[str] = ()
+) -> dict[str, Any]:
     """Return the common form of INCAR tags, in any case. VASP's defaults stand in for missing tags.
 
-    `potentials` maps each element to its title, in the order of the POTCAR.
+    `potentials` maps each element to its title, in the order of the POTCAR. If that has an element twice, `kinds`
+    is the element of each of its entries.
     """
     tags = {key.upper(): value for key, value in tags.items()}
     titles = {element: " ".join(title.split()) for element, title in potentials.items()}
     smearing = int(tags.get("ISMEAR", 1))
-    hubbard = _hubbard(tags, list(titles))
+    hubbard = _hubbard(tags, kinds or list(titles))
     return {
         "code": "vasp",
         "functional": _functional(tags, list(titles.values()), any(hubbard.values())),
@@ -179,6 +184,17 @@ def _known(a: Settings, b: Settings, key: str) -> bool:
 
 def _differs(a: Settings, b: Settings, key: str) -> bool:
     return _known(a, b, key) and str(a[key]).lower() != str(b[key]).lower()
+
+
+def _other_functional(a: Settings, b: Settings) -> bool:
+    """U counts only on an element that both have, so MgO without U goes with NiO that has it."""
+    if not _differs(a, b, "functional"):
+        return False
+    plain = {str(item["functional"]).lower().replace("+u", "") for item in (a, b)}
+    if len(plain) > 1 or not (a.get("potentials") and b.get("potentials")):
+        return True
+    ours, theirs = ({name for name, u in (item.get("hubbard_eV") or {}).items() if u} for item in (a, b))
+    return any(name in ours ^ theirs for name, *_ in _shared(a, b, "potentials"))
 
 
 def _shared(a: Settings, b: Settings, key: str) -> list[tuple[str, Any, Any]]:

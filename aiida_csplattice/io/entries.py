@@ -50,7 +50,7 @@ class Unfinished:
     entry: Entry
 
 
-Found = Entry | Skipped | Unfinished
+Finding = Entry | Skipped | Unfinished
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Reading:
     unfinished: Sequence[Entry] = ()
 
     @classmethod
-    def collect(cls, found: Iterable[Found], *, need_energy: bool = True) -> Self:
+    def collect(cls, found: Iterable[Finding], *, need_energy: bool = True) -> Self:
         """Sort what readers found, leaving out entries that no command could use."""
         entries, skipped, unfinished = [], [], []
         for item in found:

@@ -20,6 +20,8 @@ from aiida_csplattice.lattice.mapping import MAX_ATOMS
 ENERGY_KEYS = ("energy", "energy_ev", "total_energy", "totenergy", "dft_energy", "ref_energy", "free_energy")
 _FORTRAN_EXPONENT = re.compile(r"""(?<![^\s="])([+-]?\d*\.\d*)[dD]([+-]?\d+)(?![^\s"])""")
 _COUNT = re.compile(r"\s*\d{1,12}\s*", re.ASCII)
+# ASE writes empty text as ``key=``, and on reading would take the next pair for its value.
+_EMPTY_VALUE = re.compile(r"""(?<!\S)[\w-]+=(?:""|''|(?=\s+[\w-]+=))(?!\S)""")
 _SPELLING = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
 
 
@@ -73,7 +75,8 @@ def _entry(frame: list[str], origin: str) -> Entry:
     if len(frame) != count + 2:
         raise InputError(f"it announces {count} atoms and lists {len(frame) - 2}")
     try:
-        values = key_val_str_to_dict(re.sub(r"(?i)\b(lattice|properties|pbc)(?=\s*=)", _respell, frame[1]))
+        comment = re.sub(r"(?i)\b(lattice|properties|pbc)(?=\s*=)", _respell, _EMPTY_VALUE.sub("", frame[1]))
+        values = key_val_str_to_dict(comment)
         layout = {key: values.pop(key) for key in _SPELLING.values() if key in values}
         (parsed,) = read_extxyz(StringIO("\n".join(frame) + "\n"), 0, properties_parser=lambda _: dict(layout))
         atoms = Atoms(parsed.numbers, parsed.positions, cell=parsed.cell, pbc=True, info=values)

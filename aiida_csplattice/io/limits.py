@@ -3,6 +3,7 @@
 MB = 2**20
 MAX_SETTINGS_BYTES = 1 * MB  # a campaign file
 MAX_LATTICE_BYTES = 8 * MB  # a lattice file, a CIF or a POSCAR
+MAX_POTENTIAL_BYTES = 200 * MB  # twice the size of the largest potential that can be fitted
 MAX_DATA_BYTES = 512 * MB  # a file of many structures, after decompression
 MAX_RUN_BYTES = 4096 * MB  # one vasprun.xml or OUTCAR, which is streamed
 MAX_NESTING = 32  # levels of lists and mappings in YAML and JSON

@@ -66,7 +66,7 @@ def parse_outcar(text: Iterable[str]) -> VaspRecord:
     if start is None or final is None:
         raise InputError("it holds no positions")
     return VaspRecord(
-        seen.tags, seen.titles_of_atoms(), seen.mesh, start, final, seen.energy, *seen.steps, seen.relaxed
+        seen.tags, seen.titles_of_atoms(), seen.counts, seen.mesh, start, final, seen.energy, *seen.steps, seen.relaxed
     )
 
 

@@ -1,13 +1,14 @@
 """Read structures and energies from files and folders of any supported format."""
 
 from collections.abc import Iterable, Iterator
+from os.path import realpath  # unlike Path.resolve, it passes over a link to itself
 from pathlib import Path
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.atat import parse_atat
 from aiida_csplattice.io.atat_runs import read_atat_run
 from aiida_csplattice.io.database import read_database
-from aiida_csplattice.io.entries import Entry, Found, Reading, Skipped, nothing_usable
+from aiida_csplattice.io.entries import Entry, Finding, Reading, Skipped, nothing_usable
 from aiida_csplattice.io.extxyz import read_xyz
 from aiida_csplattice.io.limits import MAX_FOLDER_DEPTH, MAX_FOLDERS, MAX_LATTICE_BYTES, MAX_RUN_BYTES
 from aiida_csplattice.io.names import natural_order, structure_format, text_format
@@ -34,25 +35,25 @@ def read_entries(paths: str | Path | Iterable[str | Path], *, need_energy: bool 
 
 def survey(paths: Iterable[Path], *, need_energy: bool = True) -> Reading:
     """Read as `read_entries` does, but return the reasons even when nothing is usable."""
-    seen: set[Path] = set()
-    found: list[Found] = []
+    seen: set[str] = set()
+    found: list[Finding] = []
     for path in paths:
         try:
             is_folder = path.is_dir() or not path.stat()
         except (OSError, ValueError) as error:
             problem = "does not exist" if isinstance(error, FileNotFoundError) else "cannot be read"
             raise InputError(f"{path!s:.300} {problem}.") from None
-        if path.resolve() in seen:
+        if realpath(path) in seen:
             continue
         here = list(_walk(path, seen, 0) if is_folder else _read_file(path, seen))
         found += here or [Skipped(str(path), "it holds no calculation and no structure")]
     return Reading.collect(found, need_energy=need_energy)
 
 
-def _walk(folder: Path, seen: set[Path], depth: int) -> Iterator[Found]:
-    if folder.resolve() in seen:
+def _walk(folder: Path, seen: set[str], depth: int) -> Iterator[Finding]:
+    if realpath(folder) in seen:
         return
-    seen.add(folder.resolve())
+    seen.add(realpath(folder))
     if depth > MAX_FOLDER_DEPTH or len(seen) > MAX_FOLDERS:
         raise InputError(f"{folder} is past the limits of {MAX_FOLDER_DEPTH} levels and {MAX_FOLDERS} folders.")
     try:
@@ -62,13 +63,13 @@ def _walk(folder: Path, seen: set[Path], depth: int) -> Iterator[Found]:
     except OSError as error:
         yield Skipped(str(folder), f"it cannot be read: {error.strerror}")
         return
-    files = [path for path in visible if not path.is_dir() and path.resolve() not in seen]
+    files = [path for path in visible if not path.is_dir() and realpath(path) not in seen]
     outputs = [path for path in files if structure_format(path) in _VASP_OUTPUTS]
     names = {path.name for path in files}
     if "str.out" in names and ("lat.in" not in names or "energy" in names):
         yield read_atat_run(folder, outputs)
         return  # what lies below is that structure's strained and displaced copies
-    seen.update(path.resolve() for path in outputs)
+    seen.update(realpath(path) for path in outputs)
     yield from read_vasp_folder(outputs)
     covered = (None, *_VASP_OUTPUTS, "poscar") if outputs else (None,)
     for path in files:
@@ -78,9 +79,9 @@ def _walk(folder: Path, seen: set[Path], depth: int) -> Iterator[Found]:
         yield from _walk(path, seen, depth + 1)
 
 
-def _read_file(path: Path, seen: set[Path], *, named: bool = True) -> Iterator[Found]:
+def _read_file(path: Path, seen: set[str], *, named: bool = True) -> Iterator[Finding]:
     """Yield a file's content. JSON of another kind is passed over in a folder, and reported if the user named it."""
-    seen.add(path.resolve())
+    seen.add(realpath(path))
     try:
         with open_bytes(path, MAX_RUN_BYTES) as stream:
             head = stream.read(20_000)
@@ -96,7 +97,7 @@ def _read_file(path: Path, seen: set[Path], *, named: bool = True) -> Iterator[F
         yield Skipped(str(path), reason_of(error, path))
 
 
-def _read_as(kind: str | None, path: Path) -> Iterable[Found]:
+def _read_as(kind: str | None, path: Path) -> Iterable[Finding]:
     if kind == "xyz":
         return read_xyz(path)
     if kind == "database":
@@ -113,7 +114,7 @@ def _read_as(kind: str | None, path: Path) -> Iterable[Found]:
     return [Entry(sites.to_atoms(), None, f"{path}{number}") for sites, number in zip(blocks, numbers, strict=True)]
 
 
-def _read_json(path: Path, named: bool) -> Iterable[Found]:
+def _read_json(path: Path, named: bool) -> Iterable[Finding]:
     values = read_json(path)
     if is_pymatgen(values):
         return pymatgen_found(path, values)

@@ -14,7 +14,7 @@ from ase import Atoms
 from ase.io.vasp import read_vasp
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.entries import Entry, Found, Skipped
+from aiida_csplattice.io.entries import Entry, Finding, Skipped
 from aiida_csplattice.io.sites import Sites, site_species
 from aiida_csplattice.io.text import parse_number, parse_species
 from aiida_csplattice.lattice.mapping import MAX_ATOMS
@@ -63,7 +63,7 @@ def parse_poscar(text: str) -> Atoms:
     with parsing("POSCAR"):
         if lines[5].split()[0].isdigit():
             lines.insert(5, " ".join(_unlisted_elements(lines)))
-        lines[5] = " ".join(parse_species(word) for word in re.split("[!#]", lines[5])[0].split())
+        lines[5] = " ".join(map(parse_species, re.split("[!#]", lines[5])[0].split())).replace(VACANCY, "X")
         total = sum(_counts(lines[6]))
         if total > MAX_ATOMS:
             raise InputError(f"it has {total} atoms; the limit is {MAX_ATOMS}")
@@ -82,7 +82,6 @@ def pymatgen_sites(structure: Mapping[str, Any]) -> Sites:
             share: dict[str, float] = defaultdict(float)
             for species in site["species"]:
                 share[parse_species(species["element"])] += parse_number(str(species.get("occu", 1)))
-            share.pop(VACANCY, None)
             shares.append(share)
         positions = _array([site["abc"] for site in structure["sites"]])
         return Sites.from_occupancies(_array(structure["lattice"]["matrix"]), positions, shares)
@@ -106,7 +105,7 @@ def is_pymatgen(values: Any) -> bool:
     return isinstance(first, dict) and ("sites" in first or isinstance(first.get("structure"), dict))
 
 
-def pymatgen_found(path: Path, values: Any) -> Iterator[Found]:
+def pymatgen_found(path: Path, values: Any) -> Iterator[Finding]:
     """Yield each structure of a pymatgen JSON file. An entry's energy is taken without its corrections."""
     for number, item in enumerate(values if isinstance(values, list) else [values], start=1):
         origin = f"{path}#{number}" if isinstance(values, list) else str(path)

@@ -115,11 +115,12 @@ def parse_elements(words: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def _symbols(word: str) -> list[str]:
-    if word.lower() in _SPECIES:
-        return [_SPECIES[word.lower()]]
+    """Joined symbols are tried before names, since TiN is not tin."""
     parts = re.findall(r"[A-Z][a-z]?", word)
     if "".join(parts) == word and not word.isupper() and all(part.lower() in _SPECIES for part in parts):
         return parts
+    if word.lower() in _SPECIES:
+        return [_SPECIES[word.lower()]]
     raise InputError(f"Unknown element {word!r:.40}. Write symbols apart, such as Nb W or Nb-W.")
 
 
@@ -132,9 +133,9 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
     return values
 
 
-def read_json(path: str | Path, *, limit: int = MAX_DATA_BYTES) -> Any:
+def read_json(path: str | Path) -> Any:
     """Return a JSON file as plain values. No class is ever built from it."""
-    return parse_json(read_text(path, limit=limit), str(path))
+    return parse_json(read_text(path), str(path))
 
 
 def parse_json(text: str, source: str) -> Any:

@@ -11,7 +11,7 @@ from aiida_csplattice.io.dft_settings import commonest, mismatches, zero_mismatc
 from aiida_csplattice.io.entries import Entry, Skipped, nothing_usable
 from aiida_csplattice.io.lattices import Spec, load_lattice
 from aiida_csplattice.io.read import read_entries
-from aiida_csplattice.lattice.mapping import DEFAULT_LIMITS, MappingLimits, map_structure
+from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 
@@ -36,7 +36,7 @@ def load_training(
     lattice_spec: Spec | Lattice,
     *,
     elements: Sequence[str] | None = None,
-    limits: MappingLimits = DEFAULT_LIMITS,
+    trust_energies: bool = False,
 ) -> Training:
     """Read data, map it to the lattice and check its energies. Of two entries of one ordering, the lower is kept."""
     reading = read_entries(paths)
@@ -44,7 +44,7 @@ def load_training(
         lattice = lattice_spec
     else:
         lattice = load_lattice(lattice_spec, elements, structures=[entry.atoms for entry in reading.entries])
-    pairs, off_lattice = _mapped(lattice, reading.entries, limits)
+    pairs, off_lattice = _mapped(lattice, reading.entries)
     if not pairs:
         raise nothing_usable(f"No structure with an energy lies on {lattice.name}.", [*off_lattice, *reading.skipped])
     pairs, other_zero, warnings = _on_one_scale(pairs)
@@ -52,19 +52,19 @@ def load_training(
         # What was left out must not lend the lattice its elements or its scale.
         narrower = load_lattice(lattice_spec, elements, structures=[entry.atoms for _, entry in pairs])
         if narrower.allowed != lattice.allowed:
-            pairs = _mapped(narrower, [entry for _, entry in pairs], limits)[0]
+            pairs = _mapped(narrower, [entry for _, entry in pairs])[0]
         lattice = narrower
-    warnings += check_energies([entry for _, entry in pairs], [ordering for ordering, _ in pairs])
+    warnings += check_energies([entry for _, entry in pairs], [ordering for ordering, _ in pairs], trust=trust_energies)
     lowest, repeats = _lowest(pairs)
     energies = element_counts(lattice, list(lowest)).sum(axis=1) * [entry.per_atom for entry in lowest.values()]
     skipped = [*reading.skipped, *off_lattice, *other_zero, *repeats]
     return Training(lattice, list(lowest), energies, list(lowest.values()), skipped, reading.unfinished, warnings)
 
 
-def _mapped(lattice: Lattice, entries: Sequence[Entry], limits: MappingLimits) -> tuple[Pairs, list[Skipped]]:
+def _mapped(lattice: Lattice, entries: Sequence[Entry]) -> tuple[Pairs, list[Skipped]]:
     pairs, skipped = [], []
     for entry in entries:
-        mapped = map_structure(lattice, entry.atoms, limits=limits)
+        mapped = map_structure(lattice, entry.atoms)
         if mapped.ordering is None:
             skipped.append(Skipped(entry.origin, f"not on the lattice: {mapped.reason}"))
         else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from ase import Atoms
@@ -19,6 +20,7 @@ class VaspRecord:
 
     tags: Mapping[str, str]
     titles: Sequence[str]  #: of the potentials, one for each atom
+    counts: Sequence[int]  #: of atoms, one for each entry of the POTCAR
     mesh: Sequence[int] | None
     start: Atoms
     final: Atoms
@@ -29,8 +31,10 @@ class VaspRecord:
 
     def settings(self) -> dict[str, Any]:
         """The run's settings in the common form."""
-        potentials = dict(zip(self.start.get_chemical_symbols(), self.titles, strict=True))
-        return vasp_settings(self.tags, potentials, None) | mesh_settings(self.start.cell[:], self.mesh)
+        symbols = self.start.get_chemical_symbols()
+        potentials = dict(zip(symbols, self.titles, strict=True))
+        kinds = [symbols[end - 1] for end in accumulate(self.counts)]
+        return vasp_settings(self.tags, potentials, None, kinds=kinds) | mesh_settings(self.start.cell[:], self.mesh)
 
     def fault(self) -> str | None:
         """Why the energy is not that of a converged calculation, if it is not."""

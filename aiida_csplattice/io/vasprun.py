@@ -13,6 +13,7 @@ from aiida_csplattice.io.text import parse_number, parse_species
 from aiida_csplattice.io.vasp_record import CUT_OFF, VaspRecord, number
 
 _BULKY = {"eigenvalues", "dos", "projected", "dielectricfunction", "eigenvalues_kpoints_opt", "projected_kpoints_opt"}
+_ATOM_TYPES = "array[@name='atomtypes']/set/rc"  # a row for each entry of the POTCAR
 #: A run that ended before NSW with forces this many times its limit was stopped from outside.
 _STOPPED = 3.0
 _KBAR = 0.1 * GPa  # in eV/Å³
@@ -38,6 +39,7 @@ def parse_vasprun(blocks: Iterable[bytes]) -> VaspRecord:
     return VaspRecord(
         tags=tags,
         titles=titles,
+        counts=[int(row[0].text or "") for row in parts["atominfo"].findall(_ATOM_TYPES)],
         mesh=[int(word) for word in divisions.split()] if divisions else None,
         start=_atoms(symbols, start),
         final=_atoms(symbols, steps[-1].structure),
@@ -90,7 +92,7 @@ def _tags(section: Element) -> dict[str, str]:
 
 def _species(atominfo: Element) -> tuple[list[str], list[str]]:
     """Each atom's element and potential. The title names the element, since VASP 5 can write ``r`` for Zr."""
-    kinds = [(row[-1].text or "").split() for row in atominfo.findall("array[@name='atomtypes']/set/rc")]
+    kinds = [(row[-1].text or "").split() for row in atominfo.findall(_ATOM_TYPES)]
     rows = atominfo.findall("array[@name='atoms']/set/rc")
     titles = [kinds[int(row[1].text or "") - 1] if kinds else [] for row in rows]
     labels = [title[1] if len(title) > 1 else row[0].text or "" for title, row in zip(titles, rows, strict=True)]

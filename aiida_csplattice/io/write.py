@@ -1,9 +1,12 @@
 """Write structures for other programs. A file appears whole or not at all."""
 
+import bz2
+import gzip
 import json
+import lzma
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from io import StringIO
 from pathlib import Path
 from typing import Any
@@ -20,18 +23,21 @@ from aiida_csplattice.lattice.parent import Lattice
 
 Energies = Sequence[float | None] | np.ndarray
 
+_COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {".gz": gzip.compress, ".bz2": bz2.compress, ".xz": lzma.compress}
+
 
 def write_text(path: str | Path, text: str) -> None:
-    """Write a file through a temporary one beside it, making its folder if need be."""
+    """Write a file through a temporary one beside it, making its folder if need be. ``*.gz`` is compressed."""
+    content = _COMPRESSORS.get(Path(path).suffix.lower(), bytes)(text.encode())
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
     try:
         if Path(path).exists() and not Path(path).is_file():  # a pipe or a device must not be replaced
-            Path(path).write_text(text, encoding="utf-8")
+            Path(path).write_bytes(content)
             return
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            temporary.write_text(text, encoding="utf-8")
+            temporary.write_bytes(content)
             temporary.replace(target)
         finally:
             temporary.unlink(missing_ok=True)
@@ -60,7 +66,8 @@ def write_structures(
             write_text(each, format_poscar(atoms) if kind == "poscar" else format_cif(atoms))
         return paths
     if kind == "json":
-        write_pymatgen_entries(path, atoms_list, energies, [values.get("uuid") for values in info])
+        entries = pymatgen_entries(atoms_list, energies, [values.get("uuid") for values in info])
+        write_text(path, json.dumps([entry.as_dict() for entry in entries]) + "\n")
     else:
         write_text(path, "".join(_frame(*frame) for frame in zip(atoms_list, energies, info, strict=True)))
     return [path]
@@ -83,27 +90,18 @@ def format_cif(atoms: Atoms) -> str:
     return str(CifWriter(_pymatgen_structure(atoms)))
 
 
-def pymatgen_entries(
-    atoms_list: Sequence[Atoms], energies: Energies, ids: Sequence[str | None] | None = None
-) -> list[Any]:
+def pymatgen_entries(atoms_list: Sequence[Atoms], energies: Energies, ids: Sequence[str | None]) -> list[Any]:
     """Return a `ComputedStructureEntry` for each structure, ready for pymatgen's `PhaseDiagram`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         from pymatgen.entries.computed_entries import ComputedStructureEntry
 
     entries = []
-    for atoms, energy, name in zip(atoms_list, energies, ids or [None] * len(atoms_list), strict=True):
+    for atoms, energy, name in zip(atoms_list, energies, ids, strict=True):
         if energy is None:
             raise InputError("pymatgen entries need energies. Write extended XYZ, POSCAR or CIF instead.")
         entries.append(ComputedStructureEntry(_pymatgen_structure(atoms), float(energy), entry_id=name))
     return entries
-
-
-def write_pymatgen_entries(
-    path: str | Path, atoms_list: Sequence[Atoms], energies: Energies, ids: Sequence[str | None] | None = None
-) -> None:
-    """Write a JSON list of entries that ``monty.serialization.loadfn`` opens."""
-    write_text(path, json.dumps([entry.as_dict() for entry in pymatgen_entries(atoms_list, energies, ids)]) + "\n")
 
 
 def write_atat(
@@ -138,7 +136,9 @@ def write_atat(
 def _numbered(path: Path, count: int) -> list[Path]:
     if count == 1:
         return [path]
-    return [path.with_stem(f"{path.stem}-{number:0{len(str(count))}}") for number in range(1, count + 1)]
+    stem = Path(path.stem).stem if path.suffix.lower() in _COMPRESSORS else path.stem
+    names = (f"{stem}-{number:0{len(str(count))}}{path.name.removeprefix(stem)}" for number in range(1, count + 1))
+    return [path.with_name(name) for name in names]
 
 
 def _bare(atoms: Atoms) -> Atoms:

@@ -25,7 +25,7 @@ RESULTS_FILE = "results.jsonl"
 _LOADING_SECONDS = 900.0
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
-Record = dict[str, Any]
+_Json = dict[str, Any]
 
 
 class _Lost(Exception):
@@ -35,16 +35,16 @@ class _Lost(Exception):
 def main() -> None:
     """Relax the batch in the current folder."""
     batch = json.loads(Path(BATCH_FILE).read_text(encoding="utf-8"))
-    records = _replay(batch) if batch["calculator"]["name"] == "table" else _supervise(batch)
-    with Path(RESULTS_FILE).open("w", encoding="utf-8") as results:
+    results = _replay(batch) if batch["calculator"]["name"] == "table" else _supervise(batch)
+    with Path(RESULTS_FILE).open("w", encoding="utf-8") as file:
         last = time.monotonic()
-        for record in records:
+        for result in results:
             now = time.monotonic()
-            print(json.dumps({**record, "core_seconds": (now - last) * batch["threads"]}), file=results, flush=True)
+            print(json.dumps({**result, "core_seconds": (now - last) * batch["threads"]}), file=file, flush=True)
             last = now
 
 
-def _replay(batch: Record) -> Iterator[Record]:
+def _replay(batch: _Json) -> Iterator[_Json]:
     """Give each start the energy and the volume that the table has for its ordering."""
     rows = json.loads(Path(TABLE_FILE).read_text(encoding="utf-8"))["rows"]
     for start in batch["starts"]:
@@ -58,7 +58,7 @@ def _replay(batch: Record) -> Iterator[Record]:
         yield {"label": start["label"], "energy": row["energy_per_atom_eV"] * natoms, **geometry}
 
 
-def _supervise(batch: Record) -> Iterator[Record]:
+def _supervise(batch: _Json) -> Iterator[_Json]:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(batch["threads"])))
     waiting = list(batch["starts"])
     while waiting:
@@ -74,9 +74,9 @@ def _supervise(batch: Record) -> Iterator[Record]:
                 raise _Lost(problem)
             loaded = True
             while waiting:
-                record = _receive(receiver, child, batch["timeout"])
-                if record:
-                    yield {"label": waiting.pop(0)["label"], **record}
+                result = _receive(receiver, child, batch["timeout"])
+                if result:
+                    yield {"label": waiting.pop(0)["label"], **result}
         except _Lost as error:
             if loaded:
                 yield {"label": waiting.pop(0)["label"], "failure": f"the calculator {error}"}
@@ -109,8 +109,8 @@ def _end(child: Any) -> None:
     child.join()
 
 
-def _work(batch: Record, starts: list[Record], sender: Connection) -> None:
-    """Send None once loaded (or else the cause), None after each force call, and a record for each start."""
+def _work(batch: _Json, starts: list[_Json], sender: Connection) -> None:
+    """Send None once loaded (or else the cause), None after each force call, and a result for each start."""
     os.setpgrp()
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
@@ -123,10 +123,10 @@ def _work(batch: Record, starts: list[Record], sender: Connection) -> None:
     sender.send(None)
     for start in starts:
         try:
-            record = relax_start(start, calculator, batch, on_force_call=lambda: sender.send(None))
+            result = relax_start(start, calculator, batch, on_force_call=lambda: sender.send(None))
         except Exception as error:
-            record = {"failure": f"the calculator {_raised(error)}"}
-        sender.send(record)
+            result = {"failure": f"the calculator {_raised(error)}"}
+        sender.send(result)
 
 
 def _end_with_parent() -> None:

@@ -46,16 +46,16 @@ def relax_start(
     start: Mapping[str, Any], calculator: Any, batch: Mapping[str, Any], *, on_force_call: Callable[[], None]
 ) -> dict[str, Any]:
     """Return the lowest result over the start's spin states. It fails only if all of them do."""
-    records, errors = [], []
+    results, errors = [], []
     for moments in start["spin_states"]:
         try:
-            records.append(_relax_state(start, moments, calculator, batch, on_force_call))
+            results.append(_relax_state(start, moments, calculator, batch, on_force_call))
         except Exception as error:
             errors.append(error)
-    if records:
+    if results:
         for failed in errors:
             traceback.print_exception(failed)
-        return min(records, key=lambda record: record["energy"])
+        return min(results, key=lambda result: result["energy"])
     if isinstance(errors[0], NotRelaxed):
         return {"failure": str(errors[0])}
     raise errors[0]

@@ -64,15 +64,35 @@ class CompositionWindow:
         )
         return inside.all(axis=-1) & (total[..., 0] > 0)
 
+    def admits(self, counts: np.ndarray, max_atoms: int) -> np.ndarray:
+        """Return whether each cell with these atom counts lies in the window and is small enough."""
+        return self.contains(counts) & (counts.sum(axis=-1) <= max_atoms)
+
+    def count_ranges(self, lattice: Lattice, ncells: int, max_atoms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the numbers of atoms that may be admitted in `ncells` cells, and for each the least and the greatest
+        count of each element. Elements are judged one at a time, so the ranges can be too wide but not too narrow."""
+        atoms = np.arange(max(ncells * lattice.fewest_atoms, 1), min(ncells * lattice.nsites, max_atoms) + 1)
+        fewest = [ncells * lattice.allowed.count((element,)) for element in lattice.elements]
+        most = [ncells * sum(element in site for site in lattice.allowed) for element in lattice.elements]
+        lower = np.maximum(np.ceil(np.outer(atoms, np.subtract(self.lower, _ROUNDING))), fewest).astype(int)
+        upper = np.minimum(np.floor(np.outer(atoms, np.add(self.upper, _ROUNDING))), most).astype(int)
+        fits = (lower <= upper).all(axis=1) & (lower.sum(axis=1) <= atoms) & (atoms <= upper.sum(axis=1))
+        return atoms[fits], lower[fits], upper[fits]
+
     def check_reachable(self, lattice: Lattice, max_atoms: int) -> None:
-        """Refuse a window that no cell of at most `max_atoms` atoms can have a composition in."""
-        for atoms in range(1, max_atoms + 1):
-            least = np.ceil((np.array(self.lower) - _ROUNDING) * atoms)
-            greatest = np.floor((np.array(self.upper) + _ROUNDING) * atoms)
-            whole_cells = lattice.has_vacancies or atoms % lattice.nsites == 0
-            if whole_cells and (least <= greatest).all() and least.sum() <= atoms <= greatest.sum():
-                return
-        raise InputError(f"No cell of at most {max_atoms} atoms has a composition in the window. Raise max_atoms.")
+        """Refuse a window that holds no ordering of at most `max_atoms` atoms."""
+        sizes = range(1, lattice.max_cells(max_atoms) + 1)
+        if not sizes:
+            raise InputError(
+                f"The lattice's primitive cell has at least {lattice.fewest_atoms} atoms, "
+                f"so no ordering has at most {max_atoms}. Raise max_atoms."
+            )
+        if not self.is_everything and not any(
+            _can_fill(lattice, ncells, *limits)
+            for ncells in sizes
+            for limits in zip(*self.count_ranges(lattice, ncells, max_atoms), strict=True)
+        ):
+            raise InputError(f"No cell of at most {max_atoms} atoms has a composition in the window. Raise max_atoms.")
 
     def _why_empty(self, lattice: Lattice) -> str | None:
         from scipy.optimize import linprog
@@ -94,6 +114,20 @@ class CompositionWindow:
         return None
 
 
+def _can_fill(lattice: Lattice, ncells: int, atoms: int, lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Whether the sites of `ncells` cells can hold so many `atoms`, with each element's count in its range.
+
+    This is a flow from sites to species, so if it has a solution, it has one in whole numbers.
+    """
+    from scipy.optimize import linprog
+
+    sites, names = np.array([(basis, name) for basis, site in enumerate(lattice.allowed) for name in site]).T
+    to_counts = (names == np.array(lattice.elements)[:, None]).astype(float)
+    totals = np.vstack([sites.astype(int) == np.arange(lattice.nsites)[:, None], to_counts.sum(axis=0)])
+    ranges = np.vstack([to_counts, -to_counts]), np.concatenate([upper, -lower])
+    return bool(linprog(np.zeros(len(names)), *ranges, totals, [*[ncells] * lattice.nsites, atoms]).success)
+
+
 def as_text(spec: Any) -> str:
     """Return a window in its text form, whether it was given so, as a list of limits or as a mapping."""
     if isinstance(spec, Mapping):
@@ -107,7 +141,7 @@ def _limits(text: str, elements: tuple[str, ...]) -> list[tuple[str, float, floa
     if not re.search(r"[<>=:]", tight):
         return _formula_limits("".join(tight.split()), elements)
     limits = []
-    for part in re.split(r"(?:[,;\s]|\band\b)+", tight.replace("%", "% ").replace("% :", "%:").strip(",; ")):
+    for part in re.split(r"(?:[,;\s]|\band\b)+", re.sub(r"%(?=[\w.])", "% ", tight).strip(",; ")):
         match = _LIMIT.fullmatch(part)
         if match is None or (match[1] and match[3] != "<=") or (match[5] and match[3] in ("<=", ">=")):
             raise InputError(f"Cannot read {part!r} in the composition {text!r}. {_FORMS}")

@@ -15,8 +15,9 @@ _SAME_LATTICE = MappingLimits(max_strain=0.12, max_displacement=0.1)
 
 def known_structure(element: str) -> str | None:
     """Return the name of an element's known structure, or None if it is too complex to build from a table."""
-    symmetry = (reference_states[atomic_numbers[element]] or {}).get("symmetry")
-    return symmetry if symmetry in _SIMPLE else None
+    state = reference_states[atomic_numbers[element]] or {}
+    # The table lists the chains of Se and Te as hcp, with a basis of None.
+    return state["symmetry"] if state.get("symmetry") in _SIMPLE and state.get("basis", ()) is not None else None
 
 
 def pure_elements(lattice: Lattice) -> list[str]:

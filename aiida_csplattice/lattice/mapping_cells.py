@@ -18,8 +18,8 @@ _LENGTH_WIDTH = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Supercells:
-    """Candidate matrices with the strain that each implies."""
+class RankedSupercells:
+    """The matrices that a structure could have, with the strain that each implies."""
 
     matrices: Ints
     strains: Floats  #: largest principal logarithmic strain, at constant volume
@@ -52,7 +52,9 @@ def candidate_matrices(
     return whole[np.abs(matrices - whole).max(axis=(1, 2)) < 1e-6].astype(np.int64)
 
 
-def rank_supercells(template: Template, cell: Floats, matrices: Ints, ncells: range, *, strain: float) -> Supercells:
+def rank_supercells(
+    template: Template, cell: Floats, matrices: Ints, ncells: range, *, strain: float
+) -> RankedSupercells:
     """The matrices of a fitting size and strain, with their inverses through a point, least strained first.
 
     Volume is free, as a lattice serves atoms of many sizes. It counts only to choose between sizes.
@@ -67,7 +69,7 @@ def rank_supercells(template: Template, cell: Floats, matrices: Ints, ncells: ra
     kept = np.flatnonzero(strains <= strain)
     kept = np.repeat(kept[np.argsort(costs[kept].round(10), kind="stable")], 2)
     signs = np.resize(np.array([1, -1]), len(kept))
-    return Supercells(matrices[kept] * signs[:, None, None], strains[kept], costs[kept])
+    return RankedSupercells(matrices[kept] * signs[:, None, None], strains[kept], costs[kept])
 
 
 def _triples(

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
-from numpy.typing import ArrayLike
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import cartesian
-from aiida_csplattice.lattice.supercells import Hnf, hermite, hnf_matrix, supercell_sites, wrap_sites
+from aiida_csplattice.lattice.supercells import Hnf, hnf_matrix, supercell_sites
 
 _DIGITS = b"0123456789abcdef"
 _TO_TEXT = bytes.maketrans(bytes(range(len(_DIGITS))), _DIGITS)
@@ -51,15 +50,6 @@ class Ordering(NamedTuple):
         return cls(tuple(map(int, hnf.split("-"))), labels.encode().translate(_FROM_TEXT))
 
 
-def from_sites(lattice: Lattice, matrix: ArrayLike, sites: ArrayLike, labels: ArrayLike) -> Ordering:
-    """Build an ordering from any integer supercell `matrix`, and the label of each ``(basis, i, j, k)`` in it."""
-    hnf = hermite(matrix)
-    indices = wrap_sites(hnf, lattice.nsites, np.asarray(sites, dtype=np.int64))
-    if not np.array_equal(np.sort(indices), np.arange(hnf[0] * hnf[2] * hnf[5] * lattice.nsites)):
-        raise ValueError("The sites do not cover the supercell once each.")
-    return Ordering(hnf, np.asarray(labels, dtype=np.uint8)[np.argsort(indices)].tobytes())
-
-
 def to_atoms(lattice: Lattice, ordering: Ordering) -> Atoms:
     """Return the ordering on ideal sites, in its most compact right-handed cell, sorted by element."""
     sites = supercell_sites(ordering.hnf, lattice.nsites)
@@ -90,8 +80,7 @@ def end_members(lattice: Lattice) -> list[Ordering]:
     orbits, orbit_of_site = np.unique(lattice.symmetry.site_map.min(axis=0), return_inverse=True)
     if np.prod([float(len(lattice.allowed[site])) for site in orbits]) > MAX_END_MEMBERS:
         # Sites with the same species are then filled alike, which still reaches the extreme compositions.
-        first_alike = [lattice.allowed.index(site) for site in lattice.allowed]
-        orbits, orbit_of_site = np.unique(first_alike, return_inverse=True)
+        orbits, orbit_of_site = np.unique(lattice.sublattices, return_inverse=True)
     choices = [range(len(lattice.allowed[site])) for site in orbits]
     if np.prod([float(len(choice)) for choice in choices]) > MAX_END_MEMBERS:
         raise InputError(f"The lattice has more than {MAX_END_MEMBERS} end members, which is the limit.")

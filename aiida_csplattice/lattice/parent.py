@@ -62,6 +62,11 @@ class Lattice:
         return tuple(index for index, site in enumerate(self.allowed) if len(site) > 1)
 
     @cached_property
+    def sublattices(self) -> tuple[int, ...]:
+        """For each basis site, the first that allows the same species."""
+        return tuple(self.allowed.index(site) for site in self.allowed)
+
+    @cached_property
     def has_vacancies(self) -> bool:
         """Whether any site may be empty."""
         return any(VACANCY in site for site in self.allowed)

@@ -21,10 +21,10 @@ def transform_sites(lattice: Lattice, sites: ArrayLike) -> np.ndarray:
     return np.concatenate([symmetry.site_map[:, given[..., 0], None], cells], axis=-1)
 
 
-def sites_within(lattice: Lattice, basis: int, radius: float, active_only: bool = True) -> np.ndarray:
-    """Return the sites within `radius` Å of site `basis` in the home cell, nearest first, so itself first of all."""
+def sites_within(lattice: Lattice, basis: int, radius: float) -> np.ndarray:
+    """Return the active sites within `radius` Å of site `basis` in the home cell, nearest first."""
     reach = np.ceil(radius * np.linalg.norm(np.linalg.inv(lattice.cell), axis=0)).astype(int) + 1
-    members = np.array(lattice.active if active_only else range(lattice.nsites), dtype=np.int64)
+    members = np.array(lattice.active, dtype=np.int64)
     axes = np.meshgrid(members, *[np.arange(-n, n + 1) for n in reach], indexing="ij")
     sites = np.stack(axes, axis=-1).reshape(-1, 4)
     distances = np.linalg.norm(cartesian(lattice, sites) - lattice.positions[basis] @ lattice.cell, axis=1)

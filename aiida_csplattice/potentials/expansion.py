@@ -10,7 +10,7 @@ from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.orbits import orbit_of
-from aiida_csplattice.potentials.settings import MAX_ORDER
+from aiida_csplattice.potentials.settings import MAX_CLUSTER_SITES
 from aiida_csplattice.potentials.space import MAX_PARAMETERS, ClusterSpace
 from aiida_csplattice.potentials.terms import Cluster, Terms
 from aiida_csplattice.potentials.values import checked_numbers, checked_sites
@@ -65,7 +65,9 @@ class ClusterExpansion(Potential):
         """Rebuild the model from its stored entries, raising `ValueError` for any that make no sense."""
         if len(stored["orbits"]) > MAX_PARAMETERS:
             raise ValueError(f"it has more than {MAX_PARAMETERS} orbits")
-        orbits = [orbit_of(lattice, checked_sites(lattice, entry["sites"], MAX_ORDER)) for entry in stored["orbits"]]
+        orbits = [
+            orbit_of(lattice, checked_sites(lattice, entry["sites"], MAX_CLUSTER_SITES)) for entry in stored["orbits"]
+        ]
         space = ClusterSpace(lattice, tuple(orbits))
         parameters = [checked_numbers([stored["constant_eV"]], (1,), "constant_eV")]
         for orbit, entry in zip(orbits, stored["orbits"], strict=True):

@@ -21,7 +21,7 @@ from aiida_csplattice.potentials.robust import averaged_uncertainty, set_outlier
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.potentials.space import ClusterSpace
 from aiida_csplattice.potentials.training import TrainingData
-from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR, sublattices
+from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR, active_sublattices
 
 # Structures, beyond one for each element, from which the data have a say in the site functions and in the range.
 _FREEDOM_FOR_AXES = 2  # for each entry of the matrix that turns them
@@ -49,7 +49,7 @@ def fit_bayesian(data: TrainingData, settings: FitSettings) -> Fitted[ClusterExp
     space = first_space(data.lattice, settings)
     first, kept = set_outliers_aside(solve(data, space), len(data.lattice.active))
     clean = data.rows(kept).after(first)
-    entries = sum((len(species) - 1) ** 2 for species in sublattices(data.lattice))
+    entries = sum((len(species) - 1) ** 2 for species in active_sublattices(data.lattice))
     axes = principal_axes(space, first) if first.regression.freedom >= _FREEDOM_FOR_AXES * entries else {}
     if settings.cutoffs == "auto":
         space, solution = _solve_any_range(clean, first, axes, settings.largest_cluster)

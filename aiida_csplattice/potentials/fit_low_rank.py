@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 from scipy.linalg import block_diag
 
+from aiida_csplattice.errors import InputError
 from aiida_csplattice.potentials.expansion import ClusterExpansion
 from aiida_csplattice.potentials.fit_expansion import Fitted
 from aiida_csplattice.potentials.fit_trains import TrainLayout, fit_trains, point_space
@@ -25,9 +26,14 @@ _TRUST = 20  # structures' worth of belief that the error bars need no rescaling
 def fit_low_rank(
     data: TrainingData, reference: Fitted[ClusterExpansion], settings: FitSettings, *, seed: int, compete: bool = False
 ) -> Fitted[LowRankPotential] | None:
-    """Fit the structures that the Bayesian `reference` kept. With `compete`, give None unless that clearly loses."""
+    """Fit the structures that the Bayesian `reference` kept. With `compete`, give None unless it is beaten."""
     rng, clean, rival = np.random.default_rng(seed), data.rows(reference.kept), reference.errors[reference.kept]
-    layout = TrainLayout.create(clean, settings.rank, settings.shells)
+    try:
+        layout = TrainLayout.create(clean, settings.rank, settings.shells)
+    except InputError:  # past the limits on its size, which must not stop a fit that did not ask for it
+        if compete:
+            return None
+        raise
     errors, gaps, values = np.full(len(clean), np.nan), np.zeros(len(clean)), None
     for held in _folds(clean, rival, rng):
         values = fit_trains(clean.rows(~held), layout, layout.random_start(rng))

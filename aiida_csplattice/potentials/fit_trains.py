@@ -15,7 +15,7 @@ from aiida_csplattice.potentials.orbits import point_orbits
 from aiida_csplattice.potentials.space import MAX_PARAMETERS, ClusterSpace
 from aiida_csplattice.potentials.terms import Train
 from aiida_csplattice.potentials.training import TrainingData
-from aiida_csplattice.potentials.trains import Surroundings, neighbourhood_paths, symmetric_train
+from aiida_csplattice.potentials.trains import TrainLabels, neighbourhood_paths, symmetric_train
 
 _WIDTH = 0.12  # of the prior of a perturbation's entries
 _SCALE = 20.0  # a train's unit, in mixing energies of the data
@@ -99,7 +99,7 @@ class _Problem:
 
     def __init__(self, data: TrainingData, layout: TrainLayout) -> None:
         self.layout, self.targets, self.basis = layout, data.targets, _point_basis(data)
-        self.around = [Surroundings(data.lattice, train.placements, data.orderings) for train in layout.trains]
+        self.around = [TrainLabels(data.lattice, train.placements, data.orderings) for train in layout.trains]
 
     def _projected(self, array: np.ndarray) -> np.ndarray:
         return array - self.basis @ (self.basis.T @ array)

@@ -12,7 +12,7 @@ from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.expansion import ClusterExpansion
 from aiida_csplattice.potentials.settings import MAX_RANK
 from aiida_csplattice.potentials.terms import Terms, Train
-from aiida_csplattice.potentials.trains import MAX_TRAIN_SITES, Surroundings, symmetric_train
+from aiida_csplattice.potentials.trains import MAX_TRAIN_SITES, TrainLabels, symmetric_train
 from aiida_csplattice.potentials.values import checked_number, checked_numbers, checked_sites
 
 
@@ -46,7 +46,7 @@ class LowRankPotential(Potential):
     def linearise(self, orderings: Sequence[Ordering]) -> tuple[np.ndarray, np.ndarray]:
         energies, features = self.expansion.linearise(orderings)
         for train in self.trains:
-            energies += train.weight * Surroundings(self.lattice, train.placements, orderings).sums(train.cores)
+            energies += train.weight * TrainLabels(self.lattice, train.placements, orderings).sums(train.cores)
         return energies, np.column_stack([features, energies - features @ self.reference])
 
     def _shifted(self, step: np.ndarray) -> "LowRankPotential":

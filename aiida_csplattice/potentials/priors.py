@@ -12,7 +12,7 @@ from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.evidence import Prior
 from aiida_csplattice.potentials.orbits import SAME_SHELL, Orbit
 from aiida_csplattice.potentials.space import ClusterSpace
-from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR, sublattices
+from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR, active_sublattices
 
 # The name of a hyperparameter, up to any colon: its mean and spread.
 _BELIEFS = {
@@ -83,7 +83,7 @@ def _axis_row(lattice: Lattice, orbit: Orbit, functions: np.ndarray) -> Row:
 
 def _noise_rows(lattice: Lattice, exact: bool) -> list[Row]:
     """One row for each of `uncertainty.noise_components`."""
-    pairs = sum(comb(len(species), 2) for species in sublattices(lattice))
+    pairs = sum(comb(len(species), 2) for species in active_sublattices(lattice))
     common: Row = {"rounding": 1} if exact else {"scale": 1, "noise": 1}
     height: Row = {"rounding" if exact else "height noise": 1}
     mixings = [common | {f"mixing noise:{pair}": pairs > 1} for pair in range(pairs)]

@@ -18,7 +18,8 @@ Reach = tuple[int, ...]
 
 _RUNGS = ((1, 18, 54, 130), (0, 12, 18, 26, 50))  # of pairs and of triplets
 _COMPACT = ((12,), (18,))  # of quadruplets
-_WIDEST = (58, 50, 18)  # of triplets, quadruplets and quintuplets; for two species, once quadruplets have paid
+# Of triplets, quadruplets and quintuplets. It is tried for two species, unless quadruplets were tried and did not pay.
+_WIDEST = (58, 50, 18)
 # The first that is not too large for the lattice holds until data speak against it.
 _USUAL = ((130, 26), (54, 26), (130, 18), (54, 18), (54, 12), (18, 12), (54, 0), (18, 0), (1, 0))
 _EXACT = ((130, 50, 18), (130, 50), (130, 26, 12), *_USUAL[:2], (130, 12), *_USUAL[3:], (130, 0))

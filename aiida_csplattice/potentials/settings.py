@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from aiida_csplattice.model import Model
 
-MAX_ORDER = 6  # sites of a cluster
+MAX_CLUSTER_SITES = 6
 MAX_RANK = 8
 MAX_SHELLS = 3
 
@@ -36,8 +36,10 @@ class FitSettings(Model):
             cutoffs = ()
         if not any(cutoffs) or not all(0 <= cutoff < float("inf") for cutoff in cutoffs):
             raise ValueError(f"Give lengths in Å such as 5.9,4.9, or auto, or first_shell, not {value!r:.80}.")
-        if len(cutoffs) >= MAX_ORDER:
-            raise ValueError(f"Clusters have at most {MAX_ORDER} sites, so give at most {MAX_ORDER - 1} cutoffs.")
+        if len(cutoffs) >= MAX_CLUSTER_SITES:
+            raise ValueError(
+                f"Clusters have at most {MAX_CLUSTER_SITES} sites, so give at most {MAX_CLUSTER_SITES - 1} cutoffs."
+            )
         return cutoffs
 
     @model_validator(mode="after")

@@ -48,7 +48,7 @@ def symmetric_train(lattice: Lattice, sites: np.ndarray, cores: np.ndarray, scal
 
 
 @dataclass(frozen=True, eq=False)
-class Surroundings:
+class TrainLabels:
     """The labels that a train's placements meet in some orderings, gathered once to evaluate many sets of cores."""
 
     lattice: Lattice

@@ -17,13 +17,14 @@ from aiida_csplattice.potentials.values import checked_number, checked_numbers
 # In eV per primitive cell. Far below what DFT resolves, and high enough to keep the fit well conditioned.
 NOISE_FLOOR = 5e-6
 # A campaign relaxes what lies near the hull, and those structures understate the errors of the ones far above it.
-# So height beyond that of most training structures counts several times, up to the steepest growth seen in DFT data.
+# So beyond the height of most training structures, noise grows several times as fast. But it never grows faster there
+# than has been seen in DFT data, or no ordering would be too high to be worth relaxing.
 _FAMILIAR_SHARE = 0.75
 _UNFAMILIAR = 5.0
 _STEEPEST = 0.16  # noise per height
 
 
-def sublattices(lattice: Lattice) -> list[tuple[str, ...]]:
+def active_sublattices(lattice: Lattice) -> list[tuple[str, ...]]:
     """Return each distinct choice of species that the lattice's sites have, in the order of the sites."""
     return list(dict.fromkeys(lattice.allowed[basis] for basis in lattice.active))
 
@@ -48,7 +49,7 @@ def noise_components(lattice: Lattice, orderings: Sequence[Ordering], heights: n
     labels = np.frombuffer(b"".join(o.labels for o in orderings), dtype=np.uint8).reshape(-1, lattice.nsites)
     owner = np.repeat(np.arange(len(orderings)), ncells)[:, None]
     mixings = []
-    for species in sublattices(lattice):
+    for species in active_sublattices(lattice):
         members, size = [site == species for site in lattice.allowed], len(species)
         counts = np.bincount((owner * size + labels[:, members]).ravel(), minlength=len(orderings) * size)
         shares = counts.reshape(-1, size) / (ncells[:, None] * sum(members))
@@ -77,7 +78,7 @@ class Noise:
         """Return the noise of predicted `energies`, both in eV per primitive cell."""
         heights = np.abs(heights_above(self.hull, lattice, orderings, energies))
         slope = np.sqrt(self.weights[1])
-        if 0 < slope < _STEEPEST:
+        if slope > 0:
             heights += (min(_UNFAMILIAR, _STEEPEST / slope) - 1) * np.maximum(heights - self.familiar, 0)
         return np.sqrt(NOISE_FLOOR**2 + noise_components(lattice, orderings, heights) @ self.weights)
 

@@ -10,14 +10,14 @@ import yaml
 
 from aiida_csplattice.errors import InputError, did_you_mean
 
-NAMES = ("paper", "fast", "balanced", "stringent")
+PROTOCOLS = ("paper", "fast", "balanced", "stringent")
 DEFAULT = "balanced"
 
 
 def preset(section: str, protocol: str) -> dict[str, Any]:
     """Return what `protocol` sets in `<section>.yaml`, on top of that file's `default` entry if it has one."""
-    if protocol not in NAMES:
-        raise InputError(f"Unknown protocol {protocol!r}.{did_you_mean(str(protocol), NAMES)}")
+    if protocol not in PROTOCOLS:
+        raise InputError(f"Unknown protocol {protocol!r}.{did_you_mean(str(protocol), PROTOCOLS)}")
     presets = _read(section)
     return merge(presets.get("default", {}), presets[protocol] or {})
 

@@ -12,7 +12,7 @@ import numpy as np
 from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.report.crystals import Crystal, group_twins
 from aiida_csplattice.report.results import Results
-from aiida_csplattice.report.standings import Standings, hull_of, points_of
+from aiida_csplattice.report.standings import Standings, crystal_hull, points_of
 from aiida_csplattice.report.text import system
 
 
@@ -94,7 +94,7 @@ def _by_lattice(results: Results, crystals: tuple[Crystal, ...]) -> dict[str, li
 
 
 def _close_to_hull(crystals: tuple[Crystal, ...], members: list[int]) -> list[int]:
-    above = hull_of(crystals, members).above(*points_of(crystals, members))
+    above = crystal_hull(crystals, members).above(*points_of(crystals, members))
     return np.array(members)[above <= NEAR_STABLE].tolist()
 
 
@@ -103,7 +103,7 @@ def _novelty(full: Standings, references: list[int]) -> dict[int, Novelty]:
     if not references:
         return {}
     known = sorted({full.of[index].same_as for index in references}.union(full.end_members))
-    known_hull = hull_of(full.crystals, known)
+    known_hull = crystal_hull(full.crystals, known)
     displaced = {known[i] for i in known_hull.vertices}.difference(full.stable)
     novelty = {index: Novelty("displaced" if index in displaced else "known") for index in known}
     new = [index for index in full.within(NEAR_STABLE) if index not in novelty]

@@ -10,7 +10,7 @@ from itertools import combinations
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft_settings import mismatches
 from aiida_csplattice.lattice.named import NAMES
-from aiida_csplattice.report.results import Campaign, Phase, Results
+from aiida_csplattice.report.results import CampaignFacts, Phase, Results
 from aiida_csplattice.report.text import listing, system
 
 
@@ -53,7 +53,7 @@ def _lattices_apart(parts: Sequence[Results]) -> list[Results]:
     return apart
 
 
-def _name(campaign: Campaign) -> str:
+def _name(campaign: CampaignFacts) -> str:
     return f"campaign {campaign.uuid[:8]} ({campaign.relaxer})"
 
 

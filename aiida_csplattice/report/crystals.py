@@ -13,7 +13,7 @@ from ase.data import atomic_numbers
 from scipy.cluster.hierarchy import DisjointSet
 
 from aiida_csplattice.report.results import Phase
-from aiida_csplattice.report.symmetry import Symmetry, find_symmetry
+from aiida_csplattice.report.symmetry import Classification, classify
 from aiida_csplattice.report.text import formula
 
 TWIN_ENERGY = 0.005
@@ -70,9 +70,9 @@ class Crystal:
         return round(sum(map(abs, moments)) / len(moments), 3) if moments else None
 
     @cached_property
-    def symmetry(self) -> Symmetry:
+    def symmetry(self) -> Classification:
         """The space group and prototype, found on first use."""
-        return find_symmetry(self.phase.atoms)
+        return classify(self.phase.atoms)
 
     @property
     def name(self) -> str:

@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from aiida_csplattice.report.crystals import Crystal
-from aiida_csplattice.report.standings import Standings, hull_of
+from aiida_csplattice.report.standings import Standings, crystal_hull
 from aiida_csplattice.report.text import system
 
 TETRAHEDRON = np.array([[0, 0, 0], [1, 0, 0], [1 / 2, 3**0.5 / 2, 0], [1 / 2, 3**0.5 / 6, (2 / 3) ** 0.5]])
@@ -152,6 +152,6 @@ def tie_lines(
         done.append(set(diagram.columns))
         inside = sorted(filter(diagram.holds, vertices))
         if len(inside) > 1:
-            for facet in hull_of(crystals, inside).facets().vertices:
+            for facet in crystal_hull(crystals, inside).facets().vertices:
                 lines.update(combinations(sorted(inside[i] for i in facet), 2))
     return sorted(lines)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.consistency import check_energies
 from aiida_csplattice.io.dft_settings import off_scale
 from aiida_csplattice.io.entries import Entry, Reading
@@ -9,14 +10,16 @@ from aiida_csplattice.report.notes import scale_cautions
 from aiida_csplattice.report.results import Failure, Phase, Results
 
 
-def results_from_reading(reading: Reading) -> Results:
+def results_from_reading(reading: Reading, *, trust_energies: bool = False) -> Results:
     """Put every entry on one hull, except those whose settings differ from most of the others'.
 
-    Raises `InputError` if the energies look per atom, or seem to have two zero points.
+    Raises `InputError` if there are no energies, or if they look per atom or seem to have two zero points.
     """
+    if not reading.entries:
+        raise InputError("No run has finished, so there is no energy to build a hull from.")
     reasons = off_scale([entry.settings for entry in reading.entries])
     on_scale = [entry for entry, why in zip(reading.entries, reasons, strict=True) if not why]
-    warnings = check_energies(on_scale) + scale_cautions(entry.settings for entry in on_scale)
+    warnings = check_energies(on_scale, trust=trust_energies) + scale_cautions(entry.settings for entry in on_scale)
     if off := [why[0] for why in reasons if why]:
         warnings.append(
             f"{len(off)} of {len(reasons)} energies have other settings ({off[0]}), so they stay off the hull."

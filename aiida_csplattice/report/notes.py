@@ -7,11 +7,12 @@ from typing import Any
 
 from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.report.analysis import Analysis
-from aiida_csplattice.report.refinement import UNCHECKED
-from aiida_csplattice.report.results import Campaign
+from aiida_csplattice.report.refinement import displaced_left_out
+from aiida_csplattice.report.results import CampaignFacts
 from aiida_csplattice.report.text import listing, mev, short_listing
 
 _SLIGHT = f"Stable by under {mev(NEAR_STABLE, 0)} meV/atom, about the noise of a k-mesh"
+_UNCHECKED = "Phonons and temperature are not checked: a phase on this hull may still be unstable to either."
 _NOT_DFT = {
     "sevennet": "not DFT",
     "emt": "not DFT",
@@ -20,7 +21,7 @@ _NOT_DFT = {
 }
 
 
-def dft_remark(campaign: Campaign) -> str:
+def dft_remark(campaign: CampaignFacts) -> str:
     """Say that a campaign's energies are not DFT, as far as can be known; nothing if they are."""
     return "" if campaign.is_dft else _NOT_DFT.get(campaign.fingerprint.get("code", ""), "not DFT")
 
@@ -34,7 +35,7 @@ def _screening(remark: str) -> str:
     return f"These energies are {remark}. Use them to screen, then confirm the phases with DFT (csplattice refine)."
 
 
-def cautions(analysis: Analysis) -> list[str]:
+def hull_cautions(analysis: Analysis) -> list[str]:
     """Return what a reader should know before trusting the hull."""
     results, full = analysis.results, analysis.full
     found = [_screening(remark) for remark in map(dft_remark, results.campaigns) if remark]
@@ -53,16 +54,22 @@ def cautions(analysis: Analysis) -> list[str]:
         compounds = [index for index in full.within(0) if index in full.margins and index not in full.end_members]
         if slight := [full.crystals[index].name for index in compounds if full.margins[index] < NEAR_STABLE]:
             found.append(f"{_SLIGHT}: {short_listing(slight)}.")
+    if analysis.novelty and (absent := displaced_left_out(results)):
+        found.append(
+            f"These known phases were not recomputed: {short_listing(absent)}. "
+            "Without them, the depth of a new phase below the known ones may be overstated."
+        )
     if results.parent is not None:
-        found.append(UNCHECKED)
+        found.append(_UNCHECKED)
     return list(dict.fromkeys(found))
 
 
-def coverage(campaign: Campaign) -> str:
+def coverage(campaign: CampaignFacts) -> str:
     """Say how exhaustive the last search was."""
-    if not campaign.rounds:
+    searched = [facts for facts in campaign.rounds if facts.candidates is not None]
+    if not searched:
         return "No search has run."
-    size = campaign.rounds[-1].exhaustive_up_to
+    size = searched[-1].exhaustive_up_to
     if not size:
         return "The last search sampled orderings: it was not exhaustive at any cell size."
     sentence = f"The last search scored every ordering of up to {size} atoms with the potential."

@@ -10,16 +10,16 @@ from aiida_csplattice.io.write import write_text
 from aiida_csplattice.report.analysis import analyse
 from aiida_csplattice.report.figures import figure_files
 from aiida_csplattice.report.page import render_page
-from aiida_csplattice.report.records import (
-    LEFT_OUT_COLUMNS,
-    SURVIVAL_COLUMNS,
-    left_out_records,
-    phase_columns,
-    phase_record,
-    survival_record,
-)
 from aiida_csplattice.report.refinement import survivors
 from aiida_csplattice.report.results import Results
+from aiida_csplattice.report.rows import (
+    LEFT_OUT_COLUMNS,
+    SURVIVAL_COLUMNS,
+    left_out_rows,
+    phase_columns,
+    phase_row,
+    survival_row,
+)
 from aiida_csplattice.report.spreadsheet import csv_text
 from aiida_csplattice.report.structure_files import write_phases
 
@@ -57,15 +57,15 @@ def write_report(results: Results, folder: Path) -> list[Path]:
 def hull_csv(results: Results) -> str:
     """Return ``hull.csv``: a row for each phase that competes, in the order of the results."""
     analysis = analyse(results)
-    records = (phase_record(analysis, index) for index in range(len(analysis.crystals)))
-    return csv_text(phase_columns(results.elements), records)
+    rows = (phase_row(analysis, index) for index in range(len(analysis.crystals)))
+    return csv_text(phase_columns(results.elements), rows)
 
 
 def _data_files(results: Results) -> Iterator[tuple[str, str]]:
     yield "hull.csv", hull_csv(results)
-    yield "left_out.csv", csv_text(LEFT_OUT_COLUMNS, left_out_records(results))
+    yield "left_out.csv", csv_text(LEFT_OUT_COLUMNS, left_out_rows(results))
     if results.parent is not None:
-        yield "refinement.csv", csv_text(SURVIVAL_COLUMNS, map(survival_record, survivors(results)))
+        yield "refinement.csv", csv_text(SURVIVAL_COLUMNS, map(survival_row, survivors(results)))
     fitted = [campaign for campaign in results.campaigns if campaign.potential is not None]
     for campaign in fitted:
         name = "potential.json" if len(fitted) == 1 else f"potential-{campaign.uuid[:8]}.json"

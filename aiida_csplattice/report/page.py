@@ -14,13 +14,13 @@ from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.report.analysis import Analysis
 from aiida_csplattice.report.diagrams import Diagram, diagrams, tie_lines
 from aiida_csplattice.report.marks import MARKS, mark_of
-from aiida_csplattice.report.notes import cautions, coverage, dft_remark
+from aiida_csplattice.report.notes import coverage, dft_remark, hull_cautions
 from aiida_csplattice.report.progress import predictions, stages
 from aiida_csplattice.report.prototypes import ORTHORHOMBIC
-from aiida_csplattice.report.records import left_out_records
 from aiida_csplattice.report.refinement import survivors
+from aiida_csplattice.report.rows import left_out_rows
 from aiida_csplattice.report.standings import Standings
-from aiida_csplattice.report.text import MEV, mev
+from aiida_csplattice.report.text import amount, in_mev, mev
 
 ASSETS = files("aiida_csplattice.report") / "assets"
 SCRIPTS = ("common.js", "cell.js", "hull.js", "table.js", "charts.js", "main.js")
@@ -36,7 +36,7 @@ def render_page(analysis: Analysis) -> str:
     from jinja2 import Environment, StrictUndefined
 
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(mev=mev, dft_remark=dft_remark)
+    environment.filters.update(mev=mev, amount=amount, dft_remark=dft_remark)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     results, full = analysis.results, analysis.full
     page = environment.from_string(_asset("report.html")).render(
@@ -45,10 +45,10 @@ def render_page(analysis: Analysis) -> str:
             (c, json.dumps(c.settings, indent=2, sort_keys=True, ensure_ascii=False), coverage(c))
             for c in results.campaigns
         ],
-        cautions=cautions(analysis),
+        cautions=hull_cautions(analysis),
         near_stable=NEAR_STABLE,
         survivors=survivors(results),
-        left_out=left_out_records(results),
+        left_out=left_out_rows(results),
         version=__version__,
         style=_asset("report.css"),
         data=full and _page_data(analysis, full),
@@ -80,7 +80,7 @@ def _page_data(analysis: Analysis, full: Standings) -> dict[str, Any]:
 
 
 def _mev(energy: float | None) -> float | None:
-    return None if energy is None else round(MEV * energy, 3) + 0.0
+    return in_mev(energy, 3)
 
 
 def _phase_columns(analysis: Analysis) -> dict[str, list[Any]]:
@@ -118,10 +118,11 @@ def _phase_columns(analysis: Analysis) -> dict[str, list[Any]]:
 
 
 def _cell(atoms: Atoms) -> list[Any]:
-    """Return the nine numbers of the cell, then the positions, with the atoms in order of element."""
+    """Return the nine numbers of a right-handed cell, as VASP needs, then the positions in order of element."""
+    hand = np.sign(np.linalg.det(atoms.cell.array))
     order = np.argsort(atoms.get_chemical_symbols(), kind="stable")
-    positions = np.rint(atoms.get_scaled_positions()[order] * POSITION_SCALE).astype(int) % POSITION_SCALE
-    return [(atoms.cell.array.round(5) + 0.0).ravel().tolist(), positions.ravel().tolist()]
+    positions = np.rint(hand * atoms.get_scaled_positions()[order] * POSITION_SCALE).astype(int) % POSITION_SCALE
+    return [(hand * atoms.cell.array.round(5) + 0.0).ravel().tolist(), positions.ravel().tolist()]
 
 
 def _hull_data(analysis: Analysis, hull: Standings) -> dict[str, Any]:

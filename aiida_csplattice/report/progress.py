@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from aiida_csplattice.report.standings import Standings, hull_of, points_of
+from aiida_csplattice.report.standings import Standings, crystal_hull, points_of
 
 MOST_STAGES = 30
 """A long campaign has hundreds of rounds, and each stage costs a hull."""
@@ -39,7 +39,7 @@ def stages(full: Standings) -> list[Stage]:
     for number in numbers.tolist():
         since, earlier = (replay[-1].round, replay[-1].vertices) if replay else (-1, [])
         points = earlier + members[(rounds > since) & (rounds <= number)].tolist()
-        hull = hull_of(full.crystals, points)
+        hull = crystal_hull(full.crystals, points)
         vertices = full.stable if number == numbers[-1] else [points[i] for i in hull.vertices]
         gap = float(np.max(-hull.above(*final)))
         found = len(set(full.twins[vertices]) & set(full.twins[full.stable]))

@@ -13,11 +13,11 @@ from ase.formula import Formula
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.write import pymatgen_entries
 from aiida_csplattice.report.analysis import Analysis, analyse
-from aiida_csplattice.report.notes import cautions
+from aiida_csplattice.report.notes import hull_cautions
 from aiida_csplattice.report.outputs import write_outputs
-from aiida_csplattice.report.records import phase_record
 from aiida_csplattice.report.results import Results
-from aiida_csplattice.report.standings import Standings, Status
+from aiida_csplattice.report.rows import phase_row
+from aiida_csplattice.report.standings import Status
 from aiida_csplattice.report.text import MEV, listing
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class PhaseHull:
     @property
     def warnings(self) -> list[str]:
         """What a reader should know before trusting the hull."""
-        return cautions(self._analysis)
+        return hull_cautions(self._analysis)
 
     def stable(self) -> list[HullPhase]:
         """Return the hull's vertices, in order of composition."""
@@ -80,14 +80,14 @@ class PhaseHull:
         return write_outputs(self._analysis.results, folder)
 
     def _phase(self, index: int) -> HullPhase:
-        record = phase_record(self._analysis, index)
+        row = phase_row(self._analysis, index)
         same = ("uuid", "spacegroup", "prototype", "status", "formation_energy_meV", "above_hull_meV", "margin_meV")
         phase = self._analysis.crystals[index].phase
         return HullPhase(
-            formula=record["reduced_formula"],
+            formula=row["reduced_formula"],
             energy_eV=phase.energy,
             atoms=phase.atoms.copy(),
-            **{k: record[k] for k in same},
+            **{k: row[k] for k in same},
         )
 
 
@@ -101,7 +101,7 @@ def phases_within(analysis: Analysis, meV: float) -> list[int]:
 def decomposition(analysis: Analysis, formula: str) -> list[tuple[int, float]]:
     """Return the vertices below a composition with their shares of the atoms, the largest first."""
     composition = _atom_fractions(formula, analysis.results.elements)
-    full: Standings | None = analysis.full
+    full = analysis.full
     if full is None:
         raise InputError("There is no energy yet, so there is no hull.")
     (vertices,), (shares,) = full.hull.decompose([composition])

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from aiida_csplattice.report.analysis import analyse
 from aiida_csplattice.report.results import Results
 from aiida_csplattice.report.standings import Standings
-
-UNCHECKED = "Phonons and temperature are not checked: a phase on this hull may still be unstable to either."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +51,17 @@ def survivors(results: Results) -> list[Survival]:
     return found
 
 
-def _past(before: Standings, index: int) -> dict:
+def displaced_left_out(results: Results) -> list[str]:
+    """Name the known phases that the parent's hull displaced, and for which a refinement has no energy."""
+    if results.parent is None or (before := analyse(results.parent)).full is None:
+        return []
+    parents = {phase.parent for phase in results.phases}
+    done = {before.full.of[i].same_as for i, crystal in enumerate(before.crystals) if crystal.phase.uuid in parents}
+    displaced = [index for index, novelty in before.novelty.items() if novelty.kind == "displaced"]
+    return [before.crystals[index].name for index in displaced if index not in done]
+
+
+def _past(before: Standings, index: int) -> dict[str, Any]:
     return {
         "name": before.crystals[index].name,
         "uuid_before": before.crystals[index].phase.uuid,

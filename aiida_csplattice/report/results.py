@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 if TYPE_CHECKING:
     from ase import Atoms
 
-Source = Literal["search", "data", "reference", "competitor", "refine"]
+PhaseSource = Literal["search", "data", "reference", "competitor", "refine"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,7 +26,7 @@ class Phase:
     """eV for the whole of `atoms`."""
     uuid: str = ""
     """Of the relaxed `StructureData`; empty for a structure read from a file."""
-    source: Source = "search"
+    source: PhaseSource = "search"
     """`data` was imported; a `competitor` is an element's ground state on another lattice."""
     origin: str = ""
     """The file that imported data or a reference came from."""
@@ -72,7 +72,7 @@ class Failure:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Round:
+class RoundFacts:
     """One fit and search. Rounds count from 1 and run on across resumes."""
 
     number: int
@@ -82,6 +82,7 @@ class Round:
     cv_rmse: float | None = None
     """eV/atom."""
     candidates: int | None = None
+    """None until the round's search has ended."""
     exhaustive_up_to: int = 0
     """Every ordering with up to this many atoms was scored by the round's potential."""
     expected_depth: float | None = None
@@ -89,7 +90,7 @@ class Round:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Campaign:
+class CampaignFacts:
     """How one campaign got its energies, and where it stands."""
 
     uuid: str = ""
@@ -110,7 +111,7 @@ class Campaign:
     """What the last selection said about what may still be missing."""
     max_atoms: int | None = None
     core_hours: float | None = None
-    rounds: tuple[Round, ...] = ()
+    rounds: tuple[RoundFacts, ...] = ()
     potential: Mapping[str, Any] | None = None
     """The last potential, as `Potential.to_dict` gives it."""
 
@@ -124,7 +125,7 @@ class Results:
     phases: tuple[Phase, ...] = ()
     """Relaxations stand in the order in which they were chosen."""
     failures: tuple[Failure, ...] = ()
-    campaigns: tuple[Campaign, ...] = ()
+    campaigns: tuple[CampaignFacts, ...] = ()
     """Empty for results read from files."""
     warnings: tuple[str, ...] = ()
     parent: Results | None = None

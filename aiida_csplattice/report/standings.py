@@ -31,7 +31,7 @@ class Standing:
     """The lowest copy of this crystal, which is the phase itself unless it is a duplicate."""
 
 
-def hull_of(crystals: Sequence[Crystal], members: Sequence[int]) -> Hull:
+def crystal_hull(crystals: Sequence[Crystal], members: Sequence[int]) -> Hull:
     """Build the hull of some crystals. Its indices count within `members`."""
     return Hull(*points_of(crystals, members))
 
@@ -67,7 +67,7 @@ class Standings:
     @cached_property
     def hull(self) -> Hull:
         """The hull of `distinct`."""
-        return hull_of(self.crystals, self.distinct)
+        return crystal_hull(self.crystals, self.distinct)
 
     @cached_property
     def stable(self) -> list[int]:

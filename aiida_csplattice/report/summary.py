@@ -5,25 +5,25 @@ from __future__ import annotations
 from typing import Any
 
 from aiida_csplattice.report.analysis import analyse
-from aiida_csplattice.report.notes import cautions
-from aiida_csplattice.report.records import phase_record, survival_record
+from aiida_csplattice.report.notes import hull_cautions
 from aiida_csplattice.report.refinement import survivors
 from aiida_csplattice.report.results import Results
+from aiida_csplattice.report.rows import phase_row, survival_row
 
 
 def summary(results: Results) -> dict[str, Any]:
     """Return JSON values. Each phase has the keys of a row of ``hull.csv``."""
     analysis = analyse(results)
-    records = [phase_record(analysis, index) for index in analysis.highlights()]
+    rows = [phase_row(analysis, index) for index in analysis.highlights()]
     found = {
         "elements": list(results.elements),
         "structures": len(analysis.crystals),
         "zero": analysis.full and analysis.full.zero,
-        "stable": [record for record in records if record["status"] == "stable"],
-        "near_stable": [record for record in records if record["status"] == "near-stable"],
-        "displaced": [record for record in records if record["novelty"] == "displaced"],
-        "warnings": cautions(analysis),
+        "stable": [row for row in rows if row["status"] == "stable"],
+        "near_stable": [row for row in rows if row["status"] == "near-stable"],
+        "displaced": [row for row in rows if row["novelty"] == "displaced"],
+        "warnings": hull_cautions(analysis),
     }
     if results.parent is not None:
-        found["refinement"] = [survival_record(item) for item in survivors(results)]
+        found["refinement"] = [survival_row(item) for item in survivors(results)]
     return found

@@ -16,7 +16,7 @@ SYMMETRY_TOLERANCE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Symmetry:
+class Classification:
     """What spglib finds in one structure."""
 
     symbol: str
@@ -32,18 +32,18 @@ class Symmetry:
         return Atoms(numbers=numbers, scaled_positions=positions, cell=cell, pbc=True)
 
 
-def find_symmetry(atoms: Atoms) -> Symmetry:
+def classify(atoms: Atoms) -> Classification:
     """Classify a structure. One that spglib refuses, as with overlapping atoms, counts as P1."""
     given = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers)
     found = call_spglib(spglib.get_symmetry_dataset, given, symprec=SYMMETRY_TOLERANCE)
     if found is None:
-        return Symmetry("P1", 1, "", len(atoms), given)
+        return Classification("P1", 1, "", len(atoms), given)
     letters: dict[int, list[str]] = {}
     for atom in np.unique(found.crystallographic_orbits):
         letters.setdefault(atoms.numbers[atom], []).append(found.wyckoffs[atom])
     words = ["".join(sorted(word)) for word in letters.values()]
     lengths = np.linalg.norm(found.std_lattice, axis=1).tolist()
-    return Symmetry(
+    return Classification(
         symbol=found.international,
         number=int(found.number),
         prototype=prototype_name(found.number, words, lengths),

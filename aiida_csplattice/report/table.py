@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from aiida_csplattice.report.analysis import Analysis, analyse
-from aiida_csplattice.report.notes import cautions
+from aiida_csplattice.report.notes import hull_cautions
 from aiida_csplattice.report.refinement import Survival, survivors
 from aiida_csplattice.report.results import Results
 from aiida_csplattice.report.standings import Standings
@@ -42,7 +42,7 @@ def stable_table(results: Results) -> RenderableType:
 
 def warning_lines(analysis: Analysis) -> list[Text]:
     """Show what a reader should know before trusting the hull."""
-    return [Text(f"Warning: {printable(text)}", "yellow") for text in cautions(analysis)]
+    return [Text(f"Warning: {printable(text)}", "yellow") for text in hull_cautions(analysis)]
 
 
 def phase_table(analysis: Analysis, indices: Sequence[int]) -> RenderableType:

@@ -12,7 +12,7 @@ MEV = 1000.0
 """meV in an eV."""
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]+")
 
 
 def formula(elements: Sequence[str], counts: Sequence[int], *, reduce: bool = False) -> str:
@@ -22,8 +22,8 @@ def formula(elements: Sequence[str], counts: Sequence[int], *, reduce: bool = Fa
     'Zr2O'
     """
     divisor = math.gcd(*counts) if reduce else 1
-    amounts = {name: n // divisor for name, n in zip(elements, counts, strict=True) if n}
-    return str(Formula.from_dict(amounts).format("metal"))
+    present = {name: n // divisor for name, n in zip(elements, counts, strict=True) if n}
+    return str(Formula.from_dict(present).format("metal"))
 
 
 def system(elements: Sequence[str]) -> str:
@@ -40,6 +40,11 @@ def subscripted(text: str) -> str:
     return text.translate(_SUBSCRIPTS)
 
 
+def in_mev(energy: float | None, digits: int = 6) -> float | None:
+    """Convert eV, keeping None. The default rounding adds nothing that another program's hull would notice."""
+    return None if energy is None else round(energy * MEV, digits) + 0.0
+
+
 def mev(energy: float | None, digits: int = 1) -> str:
     """Write eV as meV, and a missing or unbounded value as nothing.
 
@@ -48,7 +53,16 @@ def mev(energy: float | None, digits: int = 1) -> str:
     """
     if energy is None or not math.isfinite(energy):
         return ""
-    return f"{round(energy * MEV, digits) + 0.0:.{digits}f}"
+    return f"{in_mev(energy, digits):.{digits}f}"
+
+
+def amount(value: float) -> str:
+    """Write a cost to three figures, and a large one in full.
+
+    >>> amount(0.01234), amount(12345.6)
+    ('0.0123', '12346')
+    """
+    return f"{value:.3g}" if value < 100 else f"{value:.0f}"
 
 
 def listing(words: Sequence[str]) -> str:

@@ -15,9 +15,9 @@ class Candidates:
     """Distinct canonical `orderings`, lowest above the potential's hull first.
 
     `energies` are in eV per cell and `above_hull` in eV/atom. `methods` says what found each: ``sweep``, ``grow``,
-    ``anneal``, or ``known`` for end members and orderings that the search was given. Every ordering of at most
-    `exhaustive_up_to` atoms was covered, which is a statement about the potential and not about DFT. `truncated`
-    says that the window held too many to keep, and the `notes` give details for people.
+    ``anneal``, or ``known`` for end members and orderings that the search was given. A campaign adds ``enumerate`` and
+    ``random``. Every ordering of at most `exhaustive_up_to` atoms was covered, which is a statement about the potential
+    and not about DFT. `truncated` says that the window held too many to keep, and the `notes` give details for people.
     """
 
     orderings: tuple[Ordering, ...]

@@ -16,7 +16,6 @@ from aiida_csplattice.search.pool import Pool
 from aiida_csplattice.search.settings import SearchSettings
 from aiida_csplattice.search.tables import Tables, build_tables
 
-_ROUNDING = 1e-6  # atoms
 _CONFINED_FACETS = 2000  # that are looked at to find those in a composition window
 
 
@@ -62,21 +61,11 @@ class Problem:
 
     def wanted(self, counts: np.ndarray) -> np.ndarray:
         """Return whether cells with these atom counts are small enough and in the composition window."""
-        return self.pool.composition.contains(counts) & (counts.sum(axis=-1) <= self.settings.max_atoms)
+        return self.pool.composition.admits(counts, self.settings.max_atoms)
 
     def count_ranges(self, ncells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the numbers of atoms that may be wanted in `ncells` cells, and for each the least and the greatest
-        count of each element. Elements are judged one at a time, so the ranges can be too wide but not too narrow."""
-        lattice, window = self.lattice, self.pool.composition
-        atoms = np.arange(
-            max(ncells * self.lattice.fewest_atoms, 1), min(ncells * lattice.nsites, self.settings.max_atoms) + 1
-        )
-        fewest = [ncells * lattice.allowed.count((element,)) for element in lattice.elements]
-        most = [ncells * sum(element in site for site in lattice.allowed) for element in lattice.elements]
-        lower = np.maximum(np.ceil(np.outer(atoms, window.lower) - _ROUNDING), fewest).astype(int)
-        upper = np.minimum(np.floor(np.outer(atoms, window.upper) + _ROUNDING), most).astype(int)
-        fits = (lower <= upper).all(axis=1) & (lower.sum(axis=1) <= atoms) & (atoms <= upper.sum(axis=1))
-        return atoms[fits], lower[fits], upper[fits]
+        """Return the composition window's `count_ranges` for `ncells` cells."""
+        return self.pool.composition.count_ranges(self.lattice, ncells, self.settings.max_atoms)
 
     def may_fit(self, ncells: int) -> bool:
         """Whether `ncells` cells may hold a wanted composition."""

@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 
-from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import FLAT
 from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
@@ -29,6 +28,7 @@ DEFAULT_RUNS = 10_000  # of growth, likewise; the low end of the paper's range
 _SWEEP_SHARE, _GROWTH_SHARE = 0.4, 0.08
 _LEAST_GROWTH, _MOST_GROWTH = 0.02, 4.0  # effort; less would go on building tables
 _GUIDE_EFFORT = 0.05
+_KEPT_BYTES = 30 << 20  # glibc heeds blocks of up to 32 MiB
 
 
 def search(
@@ -50,11 +50,15 @@ def search(
         check_feasible(problem, threads)
     report("Loading the search kernels. They are compiled on first use, which takes up to a minute")
     _load_kernels("sweep" if settings.method == "auto" and not settings.time_limit else settings.method)
+    # Once it has freed so large a block, glibc keeps what tasks free. Taking it back page by page stalls all threads.
+    np.empty(_KEPT_BYTES, dtype=np.uint8)
     problem.offer([*end_members(potential.lattice), *known], "known")
     problem.pay(Budget())  # like compiling, this is not part of the search
 
-    unlimited = settings.method == "sweep" or settings.time_limit or (settings.runs and settings.method != "auto")
-    effort = settings.effort or (math.inf if unlimited or settings.method == "grow" else DEFAULT_EFFORT)
+    unlimited = (
+        settings.method in ("sweep", "grow") or settings.time_limit or (settings.runs and settings.method != "auto")
+    )
+    effort = settings.effort or (math.inf if unlimited else DEFAULT_EFFORT)
     budget = Budget(threads, settings.time_limit or math.inf, effort)
     swept = _run(problem, budget) if potential.lattice.active else problem.max_cells
     return _candidates(problem, swept, budget.elapsed)
@@ -64,20 +68,11 @@ def pose(potential: Potential, settings: SearchSettings, report: Callable[[str],
     """Return a search that has found nothing yet, or refuse one that could find nothing."""
     lattice = potential.lattice
     composition = CompositionWindow.parse(settings.composition, lattice)
+    composition.check_reachable(lattice, settings.max_atoms)
     pool = guide = Pool(lattice, composition, window=settings.window_meV / 1000, capacity=settings.max_candidates)
     if not composition.is_everything:
         guide = Pool(lattice, CompositionWindow.parse(None, lattice), window=0, capacity=1)
-    problem = Problem(potential, settings, pool, guide, report)
-    if not problem.max_cells:
-        raise InputError(
-            f"The lattice's primitive cell has at least {problem.lattice.fewest_atoms} atoms, "
-            f"so no ordering has at most {settings.max_atoms}. Raise max_atoms."
-        )
-    if not any(problem.may_fit(ncells) for ncells in range(1, problem.max_cells + 1)):
-        raise InputError(
-            f"No cell of at most {settings.max_atoms} atoms has a composition in the window. Raise max_atoms."
-        )
-    return problem
+    return Problem(potential, settings, pool, guide, report)
 
 
 def _run(problem: Problem, budget: Budget) -> int:

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from aiida_csplattice.model import Model
 
-MAX_ATOMS = 256
+MAX_SEARCH_ATOMS = 256
 Method = Literal["auto", "grow", "sweep", "anneal"]
 
 
@@ -19,7 +19,7 @@ class SearchSettings(Model):
     """
 
     method: Method = "auto"
-    max_atoms: Annotated[int, Field(ge=1, le=MAX_ATOMS)] = 16
+    max_atoms: Annotated[int, Field(ge=1, le=MAX_SEARCH_ATOMS)] = 16
     window_meV: Annotated[float, Field(ge=0)] = 5.0
     composition: str | None = None
     max_candidates: Annotated[int, Field(ge=1, le=1_000_000)] = 10_000

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aiida_csplattice.selection.history import Observation
-from aiida_csplattice.selection.pool import Pool
+from aiida_csplattice.selection.prospects import Prospects
 
 DRAWS = 500  # a 95% quantile then rests on 25 of them
 _RECENT = 24  # predictions that the error bars are checked against: three rounds
@@ -13,19 +13,19 @@ _TRUST = 8  # the potential's own error bars count as this many predictions that
 _WILD = 4.0  # standard deviations; one absurd energy must not decide alone
 
 
-def draw_depths(pool: Pool, history: Sequence[Observation], rng: np.random.Generator) -> np.ndarray:
+def draw_depths(prospects: Prospects, history: Sequence[Observation], rng: np.random.Generator) -> np.ndarray:
     """Return depths (draws, candidates) in eV/atom.
 
     The size of the errors is uncertain too. Each draw has its own, and they grow if recent predictions missed by
     more than they said.
     """
-    factor, noise = pool.posterior.factor.astype(np.float32), pool.posterior.noise.astype(np.float32)
+    factor, noise = prospects.posterior.factor.astype(np.float32), prospects.posterior.noise.astype(np.float32)
     errors = rng.standard_normal((DRAWS, factor.shape[1]), dtype=np.float32) @ factor.T
     errors += rng.standard_normal(errors.shape, dtype=np.float32) * noise
     misses = recent_misses(history)
-    freedom = _TRUST + len(misses)
-    scales = np.sqrt(max(freedom, _TRUST + np.square(misses).sum()) / rng.chisquare(freedom, size=(DRAWS, 1)))
-    return (pool.depth - scales * errors).astype(np.float32)
+    degrees = _TRUST + len(misses)
+    scales = np.sqrt(max(degrees, _TRUST + np.square(misses).sum()) / rng.chisquare(degrees, size=(DRAWS, 1)))
+    return (prospects.depth - scales * errors).astype(np.float32)
 
 
 def recent_misses(history: Sequence[Observation]) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.jit import kernel
-from aiida_csplattice.selection.pool import Pool
+from aiida_csplattice.selection.prospects import Prospects
 
 _BATCH_DRAWS = 192  # enough to rank candidates; the stopping bound needs more
 _DRAWN_HULLS = 3  # that give probes, beside the known and the predicted hull
@@ -22,9 +22,9 @@ _IGNORED = 0.5  # the share of the tolerance below which a gap is not worth clos
 class Gaps:
     """How far the hull of all `members` is below the known hull plus the batch so far, in each draw at each probe."""
 
-    def __init__(self, pool: Pool, members: np.ndarray, depths: np.ndarray, tolerance: float) -> None:
+    def __init__(self, prospects: Prospects, members: np.ndarray, depths: np.ndarray, tolerance: float) -> None:
         self.depths = np.ascontiguousarray(depths[:_BATCH_DRAWS, members].T)
-        self.offsets = _offsets(pool, members, self.depths[:, :_DRAWN_HULLS].T)
+        self.offsets = _offsets(prospects, members, self.depths[:, :_DRAWN_HULLS].T)
         self.reached = np.zeros((self.depths.shape[1], self.offsets.shape[1]), dtype=np.float32)
         self.goal = np.zeros_like(self.reached)
         for row in range(len(members)):
@@ -49,12 +49,13 @@ class Gaps:
         return row if scores[row] > 0 else None
 
 
-def _offsets(pool: Pool, members: np.ndarray, some_draws: np.ndarray) -> np.ndarray:
+def _offsets(prospects: Prospects, members: np.ndarray, some_draws: np.ndarray) -> np.ndarray:
     """Return how far the known hull is above its tangent plane for each probe, at each member: (members, probes)."""
-    compositions, depth = pool.compositions[members], pool.depth[members]
-    level = pool.posterior.mean[members] + depth
-    corners, heights = pool.hull.compositions[pool.hull.vertices], pool.hull.energies[pool.hull.vertices]
-    probes = [np.unique(pool.hull.tangents(compositions).round(9), axis=0)]
+    compositions, depth = prospects.compositions[members], prospects.depth[members]
+    level = prospects.posterior.mean[members] + depth
+    known = prospects.hull
+    corners, heights = known.compositions[known.vertices], known.energies[known.vertices]
+    probes = [np.unique(known.tangents(compositions).round(9), axis=0)]
     for drawn in (depth, *some_draws):
         hull = Hull(np.vstack([corners, compositions]), np.concatenate([heights, level - drawn]))
         probes.append(_vertex_probes(hull))

@@ -80,9 +80,9 @@ def training_set(lattice: Lattice, history: Sequence[Observation]) -> tuple[list
 
 
 def is_informed(lattice: Lattice, history: Sequence[Observation]) -> bool:
-    """Return whether the fit has enough structures for a campaign to stop on its word."""
-    fitted = sum(seen.ordering is not None and seen.in_fit for seen in history)
-    return fitted >= _STRUCTURES_PER_SPECIES * mixing_species(lattice)
+    """Return whether the fit has enough distinct orderings for a campaign to stop on its word."""
+    fitted = {seen.ordering for seen in history if seen.ordering is not None and seen.in_fit}
+    return len(fitted) >= _STRUCTURES_PER_SPECIES * mixing_species(lattice)
 
 
 def known_orderings(history: Sequence[Observation]) -> list[Ordering]:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from aiida_csplattice.selection.gaps import Gaps
-from aiida_csplattice.selection.pool import Pool
+from aiida_csplattice.selection.prospects import Prospects
 from aiida_csplattice.selection.rule import TOO_FEW, Round
+from aiida_csplattice.selection.space import places_in_groups
 
 _SHORTLIST = 400  # candidates that are scored jointly
 # A gamble has thrice the safest candidate's chance of collapse, with the difference kept within these limits.
@@ -22,16 +23,16 @@ class LoweringRule:
     def still_open(self, among: np.ndarray) -> np.ndarray:
         """Return all of `among` while the deepest of them may be further below the hull than the tolerance."""
         # Failed starts that are harmless one by one still add to the bound that the result will state.
-        counted = among | (self._round.pool.failed & ~self.failed_ground_states() & ~self._round.given_up)
+        counted = among | (self._round.prospects.failed & ~self.failed_ground_states() & ~self._round.given_up)
         settled = self.tolerance > 0 and self._round.informed and self._bound(counted) <= self.tolerance
         return among & (not settled)
 
     def failed_ground_states(self) -> np.ndarray:
         """Return the failed starts that are predicted below the hull, or that alone keep the bound from being met."""
-        pool = self._round.pool
-        doubtful = pool.failed & (pool.depth > 0)
-        if self._bound(pool.failed & ~doubtful) > self.tolerance:
-            doubtful |= pool.failed & (self._round.depths > self.tolerance).any(axis=0)
+        prospects = self._round.prospects
+        doubtful = prospects.failed & (prospects.depth > 0)
+        if self._bound(prospects.failed & ~doubtful) > self.tolerance:
+            doubtful |= prospects.failed & (self._round.depths > self.tolerance).any(axis=0)
         return doubtful
 
     def state(self, n_open: int) -> str:
@@ -50,12 +51,12 @@ class LoweringRule:
 
     def choose(self, open_: np.ndarray, count: int) -> list[tuple[int, str]]:
         """Fill the batch one by one with the candidate that closes most of the gap that is still open."""
-        pool = self._round.pool
+        prospects = self._round.prospects
         worth, gamble = self._worth(open_)
-        safe = _shortlist(pool, open_ & ~gamble, worth, max(_SHORTLIST, 2 * count))
-        listed = np.concatenate([safe, _shortlist(pool, open_ & gamble, worth, _SHORTLIST // 4)])
-        members = np.concatenate([listed, np.flatnonzero(pool.running)])
-        gaps = Gaps(pool, members, self._round.depths, self.tolerance)
+        safe = _shortlist(prospects, open_ & ~gamble, worth, max(_SHORTLIST, 2 * count))
+        listed = np.concatenate([safe, _shortlist(prospects, open_ & gamble, worth, _SHORTLIST // 4)])
+        members = np.concatenate([listed, np.flatnonzero(prospects.running)])
+        gaps = Gaps(prospects, members, self._round.depths, self.tolerance)
         for row in range(len(listed), len(members)):
             gaps.close(row)
 
@@ -63,11 +64,11 @@ class LoweringRule:
         left, gambles = np.ones(len(listed), dtype=bool), max(1, count // _GAMBLE_EVERY)
         while len(chosen) < count and left.any():
             if (best := gaps.best(left * worth[listed])) is not None:
-                row, why = best, f"Expected to lower the hull by {1e3 * pool.gain[listed[best]]:.2f} meV/atom"
+                row, why = best, f"Expected to lower the hull by {1e3 * prospects.gain[listed[best]]:.2f} meV/atom"
             else:
-                row = int(np.argmax(np.where(left, (pool.depth / pool.std)[listed], -np.inf)))
+                row = int(np.argmax(np.where(left, (prospects.depth / prospects.std)[listed], -np.inf)))
                 why = "The likeliest of those with little to gain"
-            chosen.append((int(listed[row]), f"{why}: {pool.odds(listed[row])}."))
+            chosen.append((int(listed[row]), f"{why}: {prospects.odds(listed[row])}."))
             gaps.close(row)
             left[row] = False
             gambles -= int(gamble[listed[row]])
@@ -80,7 +81,7 @@ class LoweringRule:
         risk, settings = self._round.risk, self._round.settings
         collapse = risk.collapse * settings.avoid_collapse
         # A collapse counts twice: the gain is lost, and the fit learns nothing.
-        worth = (1 - risk.failure) * (1 - collapse) ** 2 / self._round.pool.natoms**settings.cost_exponent
+        worth = (1 - risk.failure) * (1 - collapse) ** 2 / self._round.prospects.natoms**settings.cost_exponent
         safest = collapse[open_].min()
         return worth, collapse > safest + np.clip(2 * safest, *_DOUBTFUL)
 
@@ -88,12 +89,9 @@ class LoweringRule:
         return self._round.remaining_depth(among)[1]
 
 
-def _shortlist(pool: Pool, among: np.ndarray, worth: np.ndarray, size: int) -> np.ndarray:
+def _shortlist(prospects: Prospects, among: np.ndarray, worth: np.ndarray, size: int) -> np.ndarray:
     """Return the candidates that gain most alone, counting those behind others of their composition for less."""
     indices = np.flatnonzero(among)
-    indices = indices[np.lexsort((-(pool.depth / pool.std)[indices], -(pool.gain * worth)[indices]))]
-    groups = np.unique(pool.compositions[indices], axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(groups, kind="stable")
-    behind = np.empty(len(indices))
-    behind[order] = np.arange(len(indices)) - np.searchsorted(groups[order], groups[order])
-    return indices[np.argsort(-(pool.gain * worth)[indices] / (1 + behind) ** 2, kind="stable")[:size]]
+    indices = indices[np.lexsort((-(prospects.depth / prospects.std)[indices], -(prospects.gain * worth)[indices]))]
+    behind = places_in_groups(prospects.compositions[indices])
+    return indices[np.argsort(-(prospects.gain * worth)[indices] / (1 + behind) ** 2, kind="stable")[:size]]

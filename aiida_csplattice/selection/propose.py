@@ -6,6 +6,7 @@ from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
+from scipy.special import ndtri
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import Hull
@@ -17,10 +18,9 @@ from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.search.run import search
 from aiida_csplattice.search.settings import SearchSettings
 from aiida_csplattice.selection.history import Observation, is_informed, known_orderings, spent_orderings
-from aiida_csplattice.selection.pool import hull_points
+from aiida_csplattice.selection.prospects import hull_points
 from aiida_csplattice.selection.settings import SelectionSettings
 from aiida_csplattice.selection.space import (
-    admissible,
     atom_fractions,
     binary_windows,
     mixing_species,
@@ -34,7 +34,7 @@ _FROM_DRAW = 300
 _SEEDS = 300  # known orderings handed to a search, the closest to the hull
 _DRAWS_SHARE = 0.5  # of the effort
 _LAST_LOOK = 3.0  # times a round's effort, spent before a campaign stops on a search that was not exhaustive
-_HOPEFUL_STDS = 1.5  # fewer than any bound takes, so that no stop is missed
+_HOPEFUL_STDS = 1.5  # or fewer where the confidence takes fewer, so that no stop is missed
 _WINDOW_STDS = 3.0  # beyond which a candidate has one chance in a thousand
 _WINDOW_LIMITS = (1.0, 25.0)  # meV/atom
 _UNINFORMED_WINDOW = 1000.0  # meV/atom; the paper's rule then has something to take if its own window is empty
@@ -94,12 +94,15 @@ class _Proposal:
         self.methods: dict[Ordering, str] = dict.fromkeys(self.seeds, "known")
 
     def in_window(self) -> Candidates:
-        """Search the potential alone."""
+        """Search the potential alone. Until it can be trusted, there must be something to relax."""
         width = float(window_widths(self.base.max_atoms, self.settings))
-        if not is_informed(self.lattice, self.history):
+        informed = is_informed(self.lattice, self.history)
+        if not informed:
             width = max(width, _UNINFORMED_WINDOW)
         main = self._search(self.potential, 1.0, width, _FROM_MEAN + len(self.spent))
         self._search_binaries(width)
+        if not informed and self.spent.issuperset(self.methods):
+            self._top_up()
         return self._gathered(main)
 
     def worth_weighing(self) -> Candidates:
@@ -128,7 +131,8 @@ class _Proposal:
         if self.settings.tolerance_meV == 0:
             return False
         depths, stds = self._depths([ordering for ordering in found.orderings if ordering not in self.spent])
-        return bool(np.all(depths + _HOPEFUL_STDS * stds <= self.settings.tolerance_meV))
+        hope = min(_HOPEFUL_STDS, ndtri(self.settings.confidence))
+        return bool(np.all(depths + hope * stds <= self.settings.tolerance_meV))
 
     def _depths(self, orderings: Sequence[Ordering]) -> tuple[np.ndarray, np.ndarray]:
         """Return predicted depths below the known hull, NaN beyond its range, and their errors, in meV/atom."""
@@ -173,13 +177,14 @@ class _Proposal:
     def _error_window(self) -> float:
         """Return a window in meV/atom that holds what could well lower the known hull.
 
-        It allows for the potential's errors near the hull, and for starts that failed or became something else:
-        those stay on the potential's hull, and would hide what lies between the two.
+        It allows for the potential's errors near the hull, for starts that failed or became something else, and for
+        known orderings that the potential puts far too low, as when the fit leaves them out. All those stay on the
+        potential's hull, and would hide what lies between the two.
         """
-        typical = np.quantile(self._depths(self.seeds)[1], 0.75) if self.seeds else np.inf
+        depths, stds = self._depths(self.seeds)
+        width = np.clip(_WINDOW_STDS * (np.quantile(stds, 0.75) if self.seeds else np.inf), *_WINDOW_LIMITS)
         unrealised = self._admissible(sorted(self.spent.difference(known_orderings(self.history))))
-        hidden = np.nanmax(self._depths(unrealised)[0], initial=0.0)
-        return float(np.clip(_WINDOW_STDS * typical, *_WINDOW_LIMITS) + hidden)
+        return float(width + np.nanmax(np.append(self._depths(unrealised)[0], depths[depths > width]), initial=0.0))
 
     def _running_short(self) -> bool:
         return sum(ordering not in self.spent for ordering in self.methods) < _ENOUGH
@@ -189,7 +194,7 @@ class _Proposal:
             self.methods.setdefault(ordering, method)
 
     def _admissible(self, orderings: Sequence[Ordering]) -> list[Ordering]:
-        keep = admissible(element_counts(self.lattice, orderings), self.window, self.base.max_atoms)
+        keep = self.window.admits(element_counts(self.lattice, orderings), self.base.max_atoms)
         return [ordering for ordering, kept in zip(orderings, keep, strict=True) if kept]
 
     def _ranked(self, orderings: Sequence[Ordering]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.selection.history import Observation, is_informed
-from aiida_csplattice.selection.pool import Pool
+from aiida_csplattice.selection.prospects import Prospects
 from aiida_csplattice.selection.risk import Risk
 from aiida_csplattice.selection.settings import SelectionSettings
 
@@ -18,16 +18,16 @@ TOO_FEW = "There are too few structures yet to trust the potential."
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """All that one round knows. Masks and indices refer to the `pool`."""
+    """All that one round knows. Masks and indices refer to the `prospects`."""
 
     potential: Potential
     history: Sequence[Observation]
     settings: SelectionSettings
     window: CompositionWindow
-    pool: Pool
+    prospects: Prospects
     risk: Risk
     depths: np.ndarray
-    """Draws of the depth below the known hull in eV/atom, (draws, pool)."""
+    """Draws of the depth below the known hull in eV/atom, (draws, prospects)."""
 
     @property
     def given_up(self) -> np.ndarray:

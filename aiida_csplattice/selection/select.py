@@ -12,7 +12,7 @@ from aiida_csplattice.selection.draws import draw_depths
 from aiida_csplattice.selection.history import Observation
 from aiida_csplattice.selection.lowering import LoweringRule
 from aiida_csplattice.selection.outcome import Selection
-from aiida_csplattice.selection.pool import gather_pool
+from aiida_csplattice.selection.prospects import gather_prospects
 from aiida_csplattice.selection.risk import assess_risk
 from aiida_csplattice.selection.rule import Round, Rule
 from aiida_csplattice.selection.settings import SelectionSettings
@@ -39,35 +39,39 @@ def select(
     # The paper's search offers only its window. Small cells outside it are weighed too, to keep the outlook honest.
     by_window = settings.rule == "window"
     small, complete = small_orderings(lattice, max_atoms=max_atoms) if by_window else ([], True)
-    pool = gather_pool(potential, candidates, history, running, unoffered=small, window=window, max_atoms=max_atoms)
-    if pool is None:
-        content = None if complete else WINDOW_EMPTY
-        return Selection((), outlook_on_nothing(lattice, history, content, waiting=len(running) > 0))
-    risk = assess_risk(lattice, history, pool.compositions, pool.natoms)
-    depths = draw_depths(pool, history, np.random.default_rng(seed))
-    round_ = Round(potential, history, settings, window, pool, risk, depths)
+    prospects = gather_prospects(
+        potential, candidates, history, running, unoffered=small, window=window, max_atoms=max_atoms
+    )
+    searched = "" if candidates.exhaustive_up_to >= max_atoms else _search_warning(candidates.exhaustive_up_to)
+    if prospects is None:
+        content, warning = None if complete else WINDOW_EMPTY, "" if by_window and complete else searched
+        return Selection(
+            (), outlook_on_nothing(lattice, history, content, waiting=len(running) > 0, search_warning=warning)
+        )
+    risk = assess_risk(lattice, history, prospects.compositions, prospects.natoms)
+    depths = draw_depths(prospects, history, np.random.default_rng(seed))
+    round_ = Round(potential, history, settings, window, prospects, risk, depths)
     rule: Rule = WindowRule(round_) if by_window else LoweringRule(round_)
 
     open_ = _open_candidates(round_, rule)
     batch = rule.choose(open_, count) if count > 0 and open_.any() else []
-    searched = "" if candidates.exhaustive_up_to >= max_atoms else _search_warning(candidates.exhaustive_up_to)
     return Selection(
-        tuple(pool.choice(index, reason) for index, reason in batch),
+        tuple(prospects.choice(index, reason) for index, reason in batch),
         outlook(
             round_,
             rule,
             n_open=int(open_.sum()),
             waiting=len(running) > 0,
-            exhausted=complete and bool(pool.failed.all()),
+            exhausted=complete and bool(prospects.failed.all()),
             search_warning=searched,
         ),
     )
 
 
 def _open_candidates(round_: Round, rule: Rule) -> np.ndarray:
-    allowed = round_.pool.fresh & ~round_.given_up
+    allowed = round_.prospects.fresh & ~round_.given_up
     if round_.settings.binaries_first:
-        binaries = rule.still_open(allowed & (freedom(round_.potential.lattice, round_.pool.orderings) <= 1))
+        binaries = rule.still_open(allowed & (freedom(round_.potential.lattice, round_.prospects.orderings) <= 1))
         if binaries.any():
             return binaries
     return rule.still_open(allowed)

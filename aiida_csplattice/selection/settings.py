@@ -26,6 +26,8 @@ class SelectionSettings(Model):
 
     window_meV: float = Field(5.0, ge=0, le=1000)
     """`window` relaxes what is this close to the potential's hull."""
+    by_subsystem: bool = False
+    """`window` takes the lowest of each set of elements in turn."""
     large_cell_atoms: int = Field(20, ge=1)
     large_cell_window_meV: float = Field(10.0, ge=0, le=1000)
     """The window for cells of more than `large_cell_atoms` atoms, where it is the wider one."""

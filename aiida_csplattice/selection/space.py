@@ -27,16 +27,10 @@ def mixing_species(lattice: Lattice) -> int:
     return len({name for site in lattice.active for name in lattice.allowed[site]})
 
 
-def admissible(counts: np.ndarray, window: CompositionWindow, max_atoms: int) -> np.ndarray:
-    """Return whether a campaign may relax each cell with these atom counts."""
-    return window.contains(counts) & (counts.sum(axis=-1) <= max_atoms)
-
-
 def freedom(lattice: Lattice, orderings: Sequence[Ordering]) -> np.ndarray:
     """Return how many species each ordering has beyond one on each sublattice: 0 for an end member, 1 for a binary."""
-    sublattices = [lattice.allowed.index(site) for site in lattice.allowed]
-    present = [len(set(zip(sublattices * o.ncells, o.labels, strict=True))) for o in orderings]
-    return np.array(present, dtype=np.int64) - len(set(sublattices))
+    present = [len(set(zip(lattice.sublattices * o.ncells, o.labels, strict=True))) for o in orderings]
+    return np.array(present, dtype=np.int64) - len(set(lattice.sublattices))
 
 
 def small_orderings(lattice: Lattice, *, max_atoms: int, extra: int = 0) -> tuple[list[Ordering], bool]:
@@ -88,7 +82,7 @@ def closest_filling(
     names = [name for species in dict.fromkeys(lattice.allowed) for name in species]
     to_counts = np.array([[name == element for name in names] for element in lattice.elements], dtype=float)
     target = np.concatenate(wanted)
-    if admissible(to_counts @ target, window, max_atoms):
+    if window.admits(to_counts @ target, max_atoms):
         return list(wanted)
 
     from scipy.linalg import block_diag
@@ -137,3 +131,12 @@ def binary_windows(lattice: Lattice, window: CompositionWindow) -> dict[tuple[st
         if sum(upper) >= 1 and np.less_equal(window.lower, upper).all():
             parts[species] = CompositionWindow(window.lower, upper)
     return parts
+
+
+def places_in_groups(keys: np.ndarray) -> np.ndarray:
+    """Return for each row of `keys` how many rows before it are the same."""
+    groups = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(groups, kind="stable")
+    places = np.empty(len(keys), dtype=np.int64)
+    places[order] = np.arange(len(keys)) - np.searchsorted(groups[order], groups[order])
+    return places

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.canonical import canonical
 from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.lattice.ordering import Ordering, end_members
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
-from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells, hermite, hnf_matrix
+from aiida_csplattice.lattice.supercells import distinct_supercells, stabiliser
 from aiida_csplattice.selection.history import Observation, spent_orderings, training_set
 from aiida_csplattice.selection.space import binary_windows, closest_filling, freedom, shuffled
 
@@ -34,8 +33,6 @@ def first_orderings(
     first = [member for member in members if member not in spent]
     if not set(members).issuperset(training_set(lattice, history)[0]):
         return first
-    if lattice.max_cells(max_atoms) < 1:
-        raise InputError(f"The lattice's smallest cell has more than {max_atoms} atoms. Raise max_atoms.")
     window.check_reachable(lattice, max_atoms)
     rng = np.random.default_rng(seed)
     parts = (binary_windows(lattice, window) if binaries_first else {}) or {(*lattice.elements, VACANCY): window}
@@ -66,7 +63,7 @@ def _mixed_cell(
             continue
         supercells = distinct_supercells(lattice, ncells)
         if ncells <= 2:
-            hnf = max(supercells, key=lambda hnf: _rotations_kept(lattice, hnf))
+            hnf = supercells[stabiliser(lattice, supercells).sum(axis=1).argmax()]
         else:
             hnf = supercells[rng.integers(len(supercells))]
         ordering = canonical(lattice, shuffled(lattice, hnf, filling, rng))
@@ -75,7 +72,3 @@ def _mixed_cell(
         if best_freedom >= most_freedom:
             break
     return best
-
-
-def _rotations_kept(lattice: Lattice, hnf: Hnf) -> int:
-    return sum(hermite(hnf_matrix(hnf) @ rotation.T) == hnf for rotation in lattice.symmetry.rotations)

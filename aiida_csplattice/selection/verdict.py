@@ -35,18 +35,21 @@ def outlook(round_: Round, rule: Rule, *, n_open: int, waiting: bool, exhausted:
         # A campaign stops the first time that the bound is low enough, which favours bounds that are low by chance.
         # What such a test supports is its threshold.
         bound = max(bound, rule.tolerance)
-    remarks = (round_.risk.remark, failures, doubt, search_warning)
-    warnings = tuple(remark for remark in remarks if remark and remark != message)
+    warnings = _warnings(message, round_.risk.remark, failures, doubt, search_warning)
     return Outlook(expected, bound, _likeliest(round_), verdict, message, warnings)
 
 
 def outlook_on_nothing(
-    lattice: Lattice, history: Sequence[Observation], content: str | None, *, waiting: bool
+    lattice: Lattice, history: Sequence[Observation], content: str | None, *, waiting: bool, search_warning: str
 ) -> Outlook:
     """Return the outlook when every candidate has an energy. `content` is why to stop if other orderings exist."""
     risk = assess_risk(lattice, history, np.empty((0, len(lattice.elements))), np.empty(0))
     verdict, message = _going_on(_WAITING) if waiting else _ending(risk, "", content)
-    return Outlook(0.0, 0.0, (), verdict, message, (risk.remark,) if risk.remark not in ("", message) else ())
+    return Outlook(0.0, 0.0, (), verdict, message, _warnings(message, risk.remark, search_warning))
+
+
+def _warnings(message: str, *remarks: str) -> tuple[str, ...]:
+    return tuple(remark for remark in remarks if remark and remark != message)
 
 
 def _going_on(message: str) -> tuple[Verdict, str]:
@@ -62,20 +65,21 @@ def _ending(risk: Risk, failures: str, content: str | None) -> tuple[Verdict, st
 
 
 def _describe_failures(round_: Round, failed: np.ndarray) -> str:
-    pool, indices = round_.pool, np.flatnonzero(failed)
+    prospects, indices = round_.prospects, np.flatnonzero(failed)
     if len(indices) == 0:
         return ""
-    names = [
-        f"{to_atoms(round_.potential.lattice, pool.orderings[i]).get_chemical_formula('metal')} ({pool.describe(i)})"
-        for i in indices[np.argsort(-pool.gain[indices])][:_NAMED]
-    ]
+    names = []
+    for index in indices[np.argsort(-prospects.gain[indices])][:_NAMED]:
+        formula = to_atoms(round_.potential.lattice, prospects.orderings[index]).get_chemical_formula("metal")
+        names.append(f"{formula} ({prospects.describe(index)})")
     more = f" and {len(indices) - _NAMED} more" if len(indices) > _NAMED else ""
     return f"The hull may lack a ground state whose relaxation failed: {', '.join(names)}{more}."
 
 
 def _likeliest(round_: Round) -> tuple[Choice, ...]:
-    pool, indices = round_.pool, np.flatnonzero(~round_.given_up)
+    prospects, indices = round_.prospects, np.flatnonzero(~round_.given_up)
     # Chances that round to one are told apart by how much there is to gain.
-    order = np.lexsort((-pool.gain[indices], -np.minimum(pool.depth / pool.std, 3.0)[indices]))
-    states = np.where(pool.running, "Being relaxed", np.where(pool.failed, "Its relaxation failed", "Not relaxed"))
-    return tuple(pool.choice(i, f"{states[i]}: {pool.odds(i)}.") for i in indices[order][:_LIKELIEST].tolist())
+    order = np.lexsort((-prospects.gain[indices], -np.minimum(prospects.depth / prospects.std, 3.0)[indices]))
+    states = np.select([prospects.running, prospects.failed], ["Being relaxed", "Its relaxation failed"], "Not relaxed")
+    likeliest = indices[order][:_LIKELIEST].tolist()
+    return tuple(prospects.choice(index, f"{states[index]}: {prospects.odds(index)}.") for index in likeliest)

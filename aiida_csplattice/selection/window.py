@@ -4,10 +4,10 @@ import numpy as np
 
 from aiida_csplattice.hull.lower import FLAT, Hull
 from aiida_csplattice.selection.history import known_orderings
-from aiida_csplattice.selection.pool import hull_points
+from aiida_csplattice.selection.prospects import hull_points
 from aiida_csplattice.selection.rule import TOO_FEW, Round
 from aiida_csplattice.selection.settings import SelectionSettings
-from aiida_csplattice.selection.space import atom_fractions
+from aiida_csplattice.selection.space import atom_fractions, places_in_groups
 
 WINDOW_EMPTY = "The hull no longer changes: every candidate in the window of the potential's hull has been relaxed."
 _OUT_OF_THE_WAY = 10.0  # eV/atom
@@ -21,7 +21,7 @@ class WindowRule:
     def __init__(self, round_: Round) -> None:
         self._round = round_
         self._heights = _heights_above_potential(round_)
-        self._widths = window_widths(round_.pool.natoms, round_.settings)
+        self._widths = window_widths(round_.prospects.natoms, round_.settings)
 
     def still_open(self, among: np.ndarray) -> np.ndarray:
         """Return those of `among` that are in the window; all of them if an empty window would come too early."""
@@ -30,7 +30,7 @@ class WindowRule:
 
     def failed_ground_states(self) -> np.ndarray:
         """Return the failed starts that are on the potential's hull or below the known one."""
-        return self._round.pool.failed & ((self._heights == 0) | (self._round.pool.depth > 0))
+        return self._round.prospects.failed & ((self._heights == 0) | (self._round.prospects.depth > 0))
 
     def state(self, n_open: int) -> str:
         """Say how many candidates the window holds."""
@@ -40,9 +40,12 @@ class WindowRule:
 
     def choose(self, open_: np.ndarray, count: int) -> list[tuple[int, str]]:
         """Return the lowest. Vertices tie at zero: those furthest below the known hull go first, then small cells."""
-        pool = self._round.pool
-        order = np.lexsort((pool.natoms, -np.round(pool.depth / FLAT), np.round(self._heights / FLAT)))
-        return [(index, self._reason(index)) for index in order[open_[order]][:count].tolist()]
+        prospects = self._round.prospects
+        order = np.lexsort((prospects.natoms, -np.round(prospects.depth / FLAT), np.round(self._heights / FLAT)))
+        order = order[open_[order]]
+        if self._round.settings.by_subsystem:
+            order = order[np.argsort(places_in_groups(prospects.compositions[order] > 0), kind="stable")]
+        return [(index, self._reason(index)) for index in order[:count].tolist()]
 
     def _reason(self, index: int) -> str:
         height, width = 1e3 * self._heights[index], self._widths[index]
@@ -60,16 +63,15 @@ def window_widths(natoms: np.ndarray | int, settings: SelectionSettings) -> np.n
 
 def _heights_above_potential(round_: Round) -> np.ndarray:
     """Return each candidate's height in eV/atom above the potential's hull, on which off-lattice phases compete."""
-    pool, known = round_.pool, known_orderings(round_.history)
+    prospects, known = round_.prospects, known_orderings(round_.history)
     compositions, natoms = atom_fractions(round_.potential.lattice, known)
     predicted, inside = round_.potential.energies(known) / natoms, round_.window.contains(compositions)
     others, energies = hull_points([seen for seen in round_.history if seen.ordering is None], round_.window)
     # What will never be relaxed must not hide the candidates above it.
+    raised = prospects.posterior.mean + _OUT_OF_THE_WAY * ~(prospects.fresh | prospects.running)
     hull = Hull(
-        np.vstack([pool.compositions, compositions[inside], others]),
-        np.concatenate(
-            [pool.posterior.mean + _OUT_OF_THE_WAY * ~(pool.fresh | pool.running), predicted[inside], energies]
-        ),
+        np.vstack([prospects.compositions, compositions[inside], others]),
+        np.concatenate([raised, predicted[inside], energies]),
     )
-    heights = hull.above(pool.compositions, pool.posterior.mean)
+    heights = hull.above(prospects.compositions, prospects.posterior.mean)
     return np.where(heights > FLAT, heights, 0.0)

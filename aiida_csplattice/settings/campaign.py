@@ -11,6 +11,7 @@ from aiida_csplattice.errors import check_format_version
 from aiida_csplattice.io.text import parse_elements
 from aiida_csplattice.lattice.mapping import MappingLimits
 from aiida_csplattice.model import Model
+from aiida_csplattice.selection.settings import SelectionSettings
 from aiida_csplattice.settings.relaxer import RelaxerSettings
 from aiida_csplattice.settings.round import MethodSettings
 
@@ -44,6 +45,7 @@ class CampaignSettings(MethodSettings):
 
     data: tuple[str, ...] = ()
     check_data: bool = False
+    trust_energies: bool = False
     reference: tuple[str, ...] = ()
     build_on: tuple[str, ...] = ()  # `from` in YAML and on the command line, which Python does not allow as a name
     ground_states: bool = True
@@ -80,6 +82,11 @@ class CampaignSettings(MethodSettings):
     def batch_after(self, relaxations: int) -> int:
         """Return the size of the round that follows this many relaxations."""
         return self.batch or (_BATCH if relaxations < _BATCH_GROWS_FROM else relaxations // _BATCH_SHARE)
+
+    def selection_after(self, relaxations: int) -> SelectionSettings:
+        """Return how the round that follows this many relaxations selects. Binaries come first for half of a budget."""
+        in_time = self.budget is None or 2 * relaxations < self.budget
+        return self.selection if in_time else self.selection.model_copy(update={"binaries_first": False})
 
     def to_stored(self) -> dict[str, Any]:
         """Return every setting as JSON values, so that a later change to a protocol leaves the campaign as it was."""

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.text import parse_yaml, read_yaml
+from aiida_csplattice.io.text import read_yaml
+from aiida_csplattice.io.yaml_loader import parse_yaml
 from aiida_csplattice.lattice.named import NAMES
 from aiida_csplattice.protocols import merge
-from aiida_csplattice.settings.relaxer import AFTER_COLON
+from aiida_csplattice.settings.relaxer import long_form
 
 _FILE_KEYS = ("data", "reference", "lattice", "relaxer")
 
@@ -26,29 +27,29 @@ def read_campaign_file(path: Path) -> dict[str, Any]:
         if isinstance(name, list):
             return [beside(item) for item in name]
         if isinstance(name, Mapping):
-            return {key: beside(item) if key == "file" else item for key, item in name.items()}
+            return {key: beside(item) if key in ("file", "pseudo_family") else item for key, item in name.items()}
         if isinstance(name, str) and name and name.lower() not in NAMES and (path.parent / name).exists():
             return str(path.parent / name)
         return name
 
     if "relaxer" in values:
-        values["relaxer"] = _relaxer_mapping(values["relaxer"])
+        values["relaxer"] = long_form(values["relaxer"])
     return {key: beside(value) if key in _FILE_KEYS else value for key, value in values.items()}
 
 
 def with_relaxer(values: Mapping[str, Any], relaxer: str | None, code: str | None) -> dict[str, Any]:
-    """Apply ``--relaxer`` and ``--code``. The relaxer keeps its other settings if its name stays the same.
+    """Apply ``--relaxer`` and ``--code``. The relaxer keeps its other settings unless it had another name.
 
     A YAML file in place of a name gives the file's `relaxer`, or the whole file if it has no such key.
     """
-    current = _relaxer_mapping(values.get("relaxer") or {})
+    current = long_form(values.get("relaxer") or {})
     if relaxer is not None and is_yaml(relaxer):
         written = read_campaign_file(Path(relaxer))
         current = written.get("relaxer", written)
     elif relaxer is not None:
-        named = _relaxer_mapping(relaxer)
-        same = isinstance(current, Mapping) and current.get("name") == named["name"]
-        current = {key: value for key, value in current.items() if same and key != "python_path"} | named
+        named = long_form(relaxer)
+        same = isinstance(current, Mapping) and current.get("name") in (None, named["name"])
+        current = {key: value for key, value in current.items() if key != "python_path"} | named if same else named
     if code is not None and isinstance(current, Mapping):
         current = {**current, "code": code}
     return {**values, "relaxer": current}
@@ -66,14 +67,3 @@ def with_assignments(values: Mapping[str, Any], assignments: Iterable[str]) -> d
             change = {key: change}
         result = merge(result, change)
     return result
-
-
-def _relaxer_mapping(relaxer: Any) -> Any:
-    """Return the long form of a relaxer, so that single keys can be laid over it."""
-    if isinstance(relaxer, str):
-        relaxer = {"name": relaxer}
-    if not isinstance(relaxer, Mapping) or not isinstance(relaxer.get("name"), str):
-        return relaxer
-    name, colon, rest = relaxer["name"].strip().partition(":")
-    key = AFTER_COLON.get(name.lower())
-    return {**relaxer, "name": name.lower(), key: rest} if colon and key else dict(relaxer)

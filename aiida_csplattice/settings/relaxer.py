@@ -29,7 +29,7 @@ _KEYS = {
     "vasp": {"potential_family", "potential_mapping", "incar"} | _DFT_KEYS,
     "espresso": {"pseudo_family", "parameters"} | _DFT_KEYS,
 }
-AFTER_COLON = {"table": "file", "ase": "factory", "vasp": "potential_family", "espresso": "pseudo_family"}
+_AFTER_COLON = {"table": "file", "ase": "factory", "vasp": "potential_family", "espresso": "pseudo_family"}
 _FORMS = ("sevennet", "emt", "vasp", "espresso", "table:FILE", "ase:MODULE:FACTORY")
 
 
@@ -89,17 +89,12 @@ class RelaxerSettings(Model):
     @classmethod
     def _read_short_form(cls, values: Any) -> Any:
         """Split forms such as `table:FILE`, and pin what depends on the caller's shell."""
-        if isinstance(values, str):
-            values = {"name": values}
-        if not isinstance(values, Mapping) or not isinstance(values.get("name"), str):
+        values = long_form(values)
+        if not isinstance(values, dict):
             return values
-        name, colon, rest = values["name"].strip().partition(":")
-        name = name.lower()
-        if name not in _KEYS or (colon and name not in AFTER_COLON):
-            raise ValueError(f"Unknown relaxer {values['name']!r}.{did_you_mean(values['name'], _FORMS)}")
-        values = {**values, "name": name}
-        if colon:
-            values[AFTER_COLON[name]] = rest
+        name = values.get("name")
+        if isinstance(name, str) and name not in _KEYS:
+            raise ValueError(f"Unknown relaxer {name!r}.{did_you_mean(name, _FORMS)}")
         if values.get("file") and isinstance(values["file"], str | Path):
             values["file"] = str(Path(values["file"]).expanduser().absolute())
         if isinstance(family := values.get("pseudo_family"), str | Path) and Path(family).expanduser().is_dir():
@@ -133,6 +128,20 @@ class RelaxerSettings(Model):
             if natoms >= rule.from_atoms:
                 options = merge(options, rule.options)
         return options
+
+
+def long_form(relaxer: Any) -> Any:
+    """Return a relaxer as a new mapping with a plain `name`. What cannot be one is left for validation to refuse."""
+    if not isinstance(relaxer, str | Mapping):
+        return relaxer
+    values = {"name": relaxer} if isinstance(relaxer, str) else dict(relaxer)
+    if isinstance(values.get("name"), str):
+        name, colon, rest = values["name"].strip().partition(":")
+        if not colon:
+            values["name"] = name.lower()
+        elif key := _AFTER_COLON.get(name.lower()):
+            values |= {"name": name.lower(), key: rest}
+    return values
 
 
 def callers_python_path() -> tuple[str, ...]:

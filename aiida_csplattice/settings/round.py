@@ -11,14 +11,14 @@ from aiida_csplattice.model import Model
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.selection.settings import SelectionSettings
 
-MAX_ATOMS = 128
+MAX_CAMPAIGN_ATOMS = 128
 
 
 class MethodSettings(Model):
     """How to fit, search and select. What is left out comes from the protocol."""
 
     protocol: str = protocols.DEFAULT
-    max_atoms: Annotated[int, Field(ge=1, le=MAX_ATOMS)]
+    max_atoms: Annotated[int, Field(ge=1, le=MAX_CAMPAIGN_ATOMS)]
     composition: str | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     threads: PositiveInt | None = None

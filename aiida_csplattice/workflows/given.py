@@ -12,8 +12,9 @@ from aiida_csplattice.io.consistency import check_energies
 from aiida_csplattice.io.dft_settings import mismatches
 from aiida_csplattice.io.entries import Entry, Reading, Skipped, nothing_usable
 from aiida_csplattice.io.read import read_entries
-from aiida_csplattice.lattice.mapping import MappingLimits, map_structure
+from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.workflows.imported_groups import read_group
 
 GROUP = "group:"
@@ -45,19 +46,18 @@ def read_structures(paths: Sequence[str], lattice: Lattice) -> Reading:
 
 
 def import_entries(
-    entries: Sequence[Entry], lattice: Lattice, limits: MappingLimits, scale: dict[str, Any]
+    entries: Sequence[Entry], lattice: Lattice, settings: CampaignSettings, scale: dict[str, Any]
 ) -> tuple[list[Imported], list[str]]:
     """Map entries to the lattice and compare their settings with the campaign's `scale`. Also return warnings."""
-    mapped = [map_structure(lattice, entry.atoms, limits=limits) for entry in entries]
+    mapped = [map_structure(lattice, entry.atoms, limits=settings.mapping) for entry in entries]
     differences = ["; ".join(mismatches(entry.settings, scale)) for entry in entries]
     alike = [index for index, difference in enumerate(differences) if not difference]
-    warnings = check_energies([entries[i] for i in alike], [mapped[i].ordering for i in alike]) if alike else []
+    orderings = [mapped[index].ordering for index in alike]
+    warnings = check_energies([entries[index] for index in alike], orderings, trust=settings.trust_energies)
     imported = []
-    for entry, (ordering, reason), difference in zip(
-        entries, ((each.ordering, each.reason) for each in mapped), differences, strict=True
-    ):
+    for entry, match, difference in zip(entries, mapped, differences, strict=True):
         facts = {"source": "data", "origin": entry.origin, "energy": float(entry.energy or 0.0)}
-        facts |= {"key": ordering.key, "lattice": lattice.name} if ordering else {"note": reason}
+        facts |= {"key": match.ordering.key, "lattice": lattice.name} if match.ordering else {"note": match.reason}
         excluded = f"computed with other settings: {difference}" if difference else None
         imported.append(Imported(entry.atoms, facts | {"excluded": excluded, "unchecked": not entry.settings}))
     return imported, warnings

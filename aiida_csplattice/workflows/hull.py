@@ -134,7 +134,7 @@ class HullWorkChain(PoolWorkChain):
             self.ctx.stopped = self.ctx.stopped and not self.under_way
 
     def choose_mixed_cells(self) -> None:
-        """Queue one mixed cell, unless there is one to fit already."""
+        """Queue the mixed cells that the first potential needs, unless there are some to fit already."""
         self.enqueue(self.call_once(ChooseMixedCells, **self._start_inputs()).get("starts", {}))
 
     def should_continue(self) -> bool:
@@ -151,6 +151,7 @@ class HullWorkChain(PoolWorkChain):
             self.settings.model_dump(mode="json", include=set(MethodSettings.model_fields))
             | {"seed": seed, "round": self.ctx.round, "first_number": self.ctx.next_number}
             | {"count": int(min(self.settings.batch_after(dataset.relaxations), self.budget_left))}
+            | {"selection": self.settings.selection_after(dataset.relaxations).model_dump(mode="json")}
             | {"running": [key for key in running if key]}
         )
 

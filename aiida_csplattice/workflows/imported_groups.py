@@ -8,7 +8,7 @@ from ase import Atoms
 
 from aiida_csplattice.errors import InputError, did_you_mean
 from aiida_csplattice.io.dft_settings import mesh_settings, vasp_settings
-from aiida_csplattice.io.entries import Entry, Found, Reading, Skipped, nothing_usable
+from aiida_csplattice.io.entries import Entry, Finding, Reading, Skipped, nothing_usable
 from aiida_csplattice.io.vasp_record import CUT_OFF, RELAXING, method_fault
 
 ORIGIN_PREFIX = "node:"
@@ -33,7 +33,7 @@ def read_group(label: str) -> Reading:
     return reading
 
 
-def _results(members: list[orm.Node]) -> Iterator[Found]:
+def _results(members: list[orm.Node]) -> Iterator[Finding]:
     taken: dict[int, str] = {}
     for node in members:
         origin = ORIGIN_PREFIX + node.uuid

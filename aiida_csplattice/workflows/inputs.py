@@ -8,6 +8,7 @@ from aiida import orm
 from aiida.common import MultipleObjectsError, NotExistent
 from ase import Atoms
 
+from aiida_csplattice.calculations.compute import Compute
 from aiida_csplattice.calculations.imports import ImportData, InheritData, inherited_records
 from aiida_csplattice.calculations.local_code import local_python_code
 from aiida_csplattice.calculations.starts import zero_points
@@ -26,6 +27,7 @@ from aiida_csplattice.settings.relaxer import DFT
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.given import GROUP, Imported, import_entries, read_data, read_structures
 from aiida_csplattice.workflows.relaxers import registry
+from aiida_csplattice.workflows.relaxers.scheduling import check_option_values
 
 _IMPORT_BATCH = 250  # structures for one calculation function, whose cost grows faster than its number of inputs
 
@@ -57,13 +59,12 @@ class Blueprint:
         registry.check(settings.relaxer, lattice.elements, settings.protocol, lattice=lattice)
         data, references = read_data(settings.data, lattice), read_structures(settings.reference, lattice)
         open_profile()
-        scale = energy_scale(settings, lattice)
-        if settings.compute.code is not None:
-            compute_code(settings)
+        scale = relaxer_fingerprint(settings, lattice)
+        check_compute(settings)
         earlier = [Campaign.find(identifier) for identifier in settings.build_on]
         for campaign in earlier:
             _check_earlier(campaign, lattice, scale)
-        imported, warnings = import_entries(data.entries, lattice, settings.mapping, scale)
+        imported, warnings = import_entries(data.entries, lattice, settings, scale)
         blueprint = cls(settings, lattice, data, imported, references, earlier, warnings)
         blueprint._check_budget()
         return blueprint
@@ -119,7 +120,14 @@ def check_sizes(settings: CampaignSettings, lattice: Lattice) -> None:
     CompositionWindow.parse(settings.composition, lattice).check_reachable(lattice, settings.max_atoms)
 
 
-def energy_scale(settings: CampaignSettings, lattice: Lattice) -> dict[str, Any]:
+def check_compute(settings: CampaignSettings) -> None:
+    """Refuse a code or options for fits and searches that would fail only after the first relaxations."""
+    check_option_values(settings.compute.options, Compute, "compute")
+    if settings.compute.code is not None:
+        compute_code(settings)
+
+
+def relaxer_fingerprint(settings: CampaignSettings, lattice: Lattice) -> dict[str, Any]:
     """Return all that fixes the energies of the settings' relaxer."""
     return registry.unbound(settings.relaxer, lattice.elements, settings.protocol, lattice=lattice).fingerprint
 

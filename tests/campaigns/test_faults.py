@@ -1,6 +1,7 @@
 """Kill the foreground command, a worker and the whole daemon. No finished relaxation may be lost or repeated."""
 
 import json
+import os
 import signal
 import sqlite3
 from contextlib import closing, suppress
@@ -9,7 +10,7 @@ import psutil
 import pytest
 import yaml
 
-from support.command import Shell, eventually
+from support.command import BIN, Shell, eventually
 from support.steered import started, steered
 
 BUDGET = 12
@@ -124,7 +125,9 @@ def test_a_reboot_in_the_middle_of_a_batch_keeps_its_finished_part(shell):
 
 
 def test_the_worker_and_then_the_whole_daemon_are_killed(shell):
-    campaign = shell.csplattice("run", "campaign.yaml", "--submit", "--set", "overlap=false")
+    not_activated = Shell(shell.folder, {"PATH": os.defpath})
+    words = ["run", "campaign.yaml", "--submit", "--set", "overlap=false", "--json"]
+    campaign = json.loads(not_activated.run(BIN / "csplattice", *words)[0])
     assert campaign["state"] == "running"
     for step, before in (("ChooseMixedCells", 0), ("SelectCandidates", 0), ("RelaxBatch", 3)):
         eventually(lambda step=step, before=before: count(shell, step) > before)

@@ -86,7 +86,7 @@ def test_an_archive_brings_the_campaigns_that_one_came_from_and_no_others(empty_
         told = invoke("export", refined, "-o", tmp_path / "nbw.aiida").stdout
         assert "test@localhost" in told
         assert "exists already" in csplattice("export", first, "-o", tmp_path / "nbw.aiida", status=2)["error"]
-        assert export_campaigns([first], tmp_path / "first.aiida").campaigns == (first,)
+        assert export_campaigns(first, tmp_path / "first.aiida").campaigns == (first,)
     assert unrelated.encode() not in unzipped(tmp_path / "nbw.aiida")
     assert built.encode() not in unzipped(tmp_path / "first.aiida")
     with empty_profile():

@@ -83,3 +83,14 @@ def test_predicting_nothing_or_into_a_poscar_is_refused():
     write_structures("copper.extxyz", [bulk("Cu")])
     assert "Cu" in run("predict potential.json copper.extxyz", status=2)["error"]
     assert "error bars" in run("predict potential.json train.extxyz -o POSCAR", status=2)["error"]
+
+
+@pytest.mark.parametrize("words", ["fit iron.xyz --lattice bcc", "hull iron.xyz"])
+def test_energies_that_fail_a_check_can_be_trusted(words):
+    crystals = [bulk("Fe", a=2.83), bulk("Cr"), bulk("Cr", "bcc", a=2.9, cubic=True)]
+    crystals[2].symbols[0] = "Fe"
+    write_structures(
+        "iron.xyz", [*crystals, crystals[0].repeat(2), crystals[1].repeat(2)], [-8.2, -9.5, -8.9, -8.2, -9.5]
+    )
+    assert "--trust-energies" in run(words, status=2)["error"]
+    assert any("trusted" in warning for warning in run(f"{words} --trust-energies")["warnings"])

@@ -16,7 +16,7 @@ def test_what_was_taken_and_left_out_is_printed_as_text(capsys):
         "Found 1 unfinished run, with no energy yet:",
         "  runs/2",
         "Left out 1:",
-        "  [red]?/OUTCAR: cut off",
+        "  [red] /OUTCAR: cut off",
     ]
 
 

@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from aiida_csplattice.cli.main import COMMANDS, main
-from support.campaigns import node_count
+from support.campaigns import node_count, run_campaign
 from support.command import Shell
 from support.postgres import postgres_profile
 
@@ -69,6 +69,7 @@ def test_the_loop_runs_and_resumes_on_postgresql(tmp_path):
         ("Cu Au --set selection.tolerance=1", "Did you mean 'tolerance_meV'"),
         ("Cu Au --set budget", "KEY=VALUE"),
         ("Cu Au --set compute.code=nothing@nowhere", "no single code"),
+        ("Cu Au --set compute.options.max_walclock_seconds=9", "Did you mean 'max_wallclock_seconds'"),
         ("Cu Au --out /dev/null/out", "Cannot write"),
         ("Cu Au --profile nobody", "no AiiDA profile called"),
         ("missing.yaml", "missing.yaml"),
@@ -80,6 +81,19 @@ def test_bad_input_exits_2_with_its_cause_before_anything_is_stored(aiida_profil
     assert result.exit_code == 2, result.output
     assert cause in result.stderr and cause in json.loads(result.stdout)["error"]
     assert node_count() == before
+
+
+def test_submitting_without_a_broker_stores_nothing(aiida_profile):
+    before = node_count()
+    result = CliRunner().invoke(main, ["run", "Cu", "Au", *SMALL, "--submit"])
+    assert (result.exit_code, node_count()) == (2, before) and "no broker" in result.output
+
+
+def test_a_label_that_is_taken_gets_a_warning(aiida_profile):
+    words = ["run", "Cu", "Au", *SMALL, "--label", "taken", "--dry-run"]
+    assert "another campaign" not in CliRunner().invoke(main, words).output
+    run_campaign(budget=2, label="taken")
+    assert "another campaign has the label 'taken'" in CliRunner().invoke(main, words).output
 
 
 def test_a_typing_error_makes_no_profile(tmp_path):
@@ -105,6 +119,13 @@ def test_options_lie_over_a_campaign_file_whose_files_are_found_beside_it(aiida_
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_takes_json(name):
     assert "--json" in CliRunner().invoke(main, [name, "--help"]).output
+
+
+def test_status_imports_no_reader_of_files():
+    script = "import sys, aiida_csplattice.campaigns.status; print({'ase.io', 'scipy.sparse'} & set(sys.modules))"
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "set()\n"
+    )
 
 
 def test_help_imports_nothing_heavy():

@@ -57,7 +57,16 @@ def test_the_commonest_settings_set_the_scale():
     odd_potential = vasp({"W": "PAW_PBE W_sv 04Sep2015"})
     group = [vasp(gga="PS"), odd_potential, vasp(kspacing=0.19), vasp(kspacing=0.16), None, vasp({"Nb": TITLES["Nb"]})]
     assert [bool(reasons) for reasons in off_scale(group)] == [True, True, False, False, False, False]
-    assert off_scale(group, vasp(gga="PS"))[0] == []
+
+
+@pytest.mark.parametrize("copies", [1, 9])
+def test_an_end_member_needs_no_u_on_elements_that_it_lacks(copies):
+    def oxide(**u):
+        return vasp({name: f"PAW_PBE {name}" for name in u}, ldau=True, ldauu=list(u.values()))
+
+    group = [oxide(Ni=5, O=0), oxide(Ni=6, O=0), oxide(Mg=0, Ni=6, O=0), *[oxide(Mg=0, O=0)] * copies]
+    assert off_scale(group) == [["U for Ni 5 eV, not 6 eV"]] + [[]] * (2 + copies)
+    assert mismatches(oxide(Ni=0, O=0), oxide(Ni=6, O=0))[0] == "functional PBE, not PBE+U"
 
 
 def test_meshes_from_one_spacing_never_mismatch():

@@ -88,10 +88,11 @@ def test_a_structure_file_with_species(tmp_path, name, species):
         load_lattice({"file": tmp_path / name, "species": {"Zr": ["Zr", "Hf"]}})
 
 
-def test_interstitial_sites_are_marked_with_x(tmp_path):
-    bulk("TiX", "rocksalt", a=4.4).write(tmp_path / "sites.xyz")
-    lattice = load_lattice({"file": tmp_path / "sites.xyz", "species": {"X": ["N", "Va"]}})
-    assert lattice.allowed == (("Ti",), ("N", "Va"))
+@pytest.mark.parametrize("name", ["POSCAR", "sites.cif", "sites.xyz"])
+def test_interstitial_sites_are_marked_with_x(tmp_path, name):
+    bulk("TiX", "rocksalt", a=4.4).write(tmp_path / name)
+    lattice = load_lattice({"file": tmp_path / name, "species": {"X": ["N", "Va"]}})
+    assert sorted(lattice.allowed) == [("N", "Va"), ("Ti",)]
 
 
 def test_a_file_of_one_element_lends_its_geometry(tmp_path):

@@ -22,9 +22,10 @@ def potential(request):
     return fit(LATTICE, ORDERINGS, energies, FitSettings(model=request.param))
 
 
-def test_a_file_gives_back_the_same_potential(potential, tmp_path):
-    write_potential(tmp_path / "new" / "potential.json", potential)
-    assert read_potential(tmp_path / "new" / "potential.json").to_dict() == potential.to_dict()
+@pytest.mark.parametrize("name", ["potential.json", "potential.json.gz"])
+def test_a_file_gives_back_the_same_potential(potential, tmp_path, name):
+    write_potential(tmp_path / "new" / name, potential)
+    assert read_potential(tmp_path / "new" / name).to_dict() == potential.to_dict()
 
 
 def test_a_file_of_the_first_format_keeps_its_meaning():

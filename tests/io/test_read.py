@@ -34,8 +34,10 @@ def read(tmp_path, text, name="data.extxyz", **options):
         (FRAME * 2).replace("energy", "Energy").replace("Lattice", "lattice"),
         (FRAME * 2).replace("energy=-23.5", 'free_energy=-23.6 REF_energy = "−23.5"'),
         (FRAME * 2).replace(" Properties=species:S:1:pos:R:3", "").rstrip(),
+        (FRAME * 2).replace("energy=", 'note= Energy=-23.5 name="" REF_energy=0 x='),
+        (FRAME * 2).replace("energy=", 'name="" energy= '),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_extxyz_as_saved(tmp_path, text):
     reading = read(tmp_path, text)
@@ -94,6 +96,12 @@ def test_ase_database(tmp_path, name):
     assert (tmp_path / name).read_bytes() == before
 
 
+def test_a_compressed_json_database(tmp_path):
+    ase.db.connect(tmp_path / "runs.json").write(bulk("Nb"), total_energy=-10.1)
+    (entry,) = read(tmp_path, gzip.compress((tmp_path / "runs.json").read_bytes()), "runs.json.gz").entries
+    assert entry.energy == -10.1
+
+
 def test_another_sqlite_file_is_left_alone(tmp_path):
     connection = sqlite3.connect(tmp_path / "other.db")
     connection.execute("CREATE TABLE notes (text)")
@@ -132,6 +140,7 @@ def test_a_folder_is_read_once_and_in_order(tmp_path):
         (tmp_path / name).mkdir()
         (tmp_path / name / "a.xyz").write_text(FRAME)
     (tmp_path / "2/loop").symlink_to(tmp_path)
+    (tmp_path / "2/POTCAR").symlink_to("POTCAR")
     (tmp_path / "2/notes.json").write_text("{}")
     (tmp_path / "README").write_text("Runs")
     (tmp_path / "POSCAR").write_text(POSCAR)

@@ -26,6 +26,10 @@ def test_elements_as_typed(typed):
     assert parse_elements(typed) == ("Nb", "W")
 
 
+def test_titanium_nitride_is_not_tin():
+    assert [parse_elements(word) for word in ("TiN", "Tin", "tin")] == [("Ti", "N"), ("Sn",), ("Sn",)]
+
+
 @pytest.mark.parametrize(
     ("typed", "message"), [("Nb Xx", "'Xx'"), ("Nb nb", "twice"), ("NBW", "apart"), ([False], "False"), (3, "a list")]
 )

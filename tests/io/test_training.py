@@ -107,6 +107,16 @@ def test_one_ordering_with_two_energies():
         check(-24.0)
 
 
+def test_sound_data_that_fail_a_check_can_be_trusted(tmp_path):
+    magnetic_and_not = [bulk("Fe", a=2.83), bulk("Fe", a=2.76), bulk("Cr")]
+    write_structures(tmp_path / "a.xyz", magnetic_and_not, [-8.24, -7.76, -9.5])
+    with pytest.raises(InputError, match="--trust-energies"):
+        load_training(tmp_path / "a.xyz", "bcc")
+    training = load_training(tmp_path / "a.xyz", "bcc", trust_energies=True)
+    assert training.energies == pytest.approx([-8.24, -9.5])
+    assert "480 meV/atom apart" in training.warnings[0]
+
+
 def test_two_lattices_may_lie_a_gap_apart_and_one_may_not():
     def series(lattice, a, offset):
         for count in range(13):

@@ -100,6 +100,13 @@ def test_hubbard_u_in_an_outcar(vasp, tmp_path):
     assert (settings["functional"], settings["hubbard_eV"]) == ("PBE+U", {"Fe": 4.3, "Pt": 0.0})
 
 
+def test_hubbard_u_where_the_potcar_has_an_element_twice(vasp, tmp_path):
+    text = text_of(vasp / "NbMoTaTiW_relax_v544/vasprun.xml").replace("Mo 08Apr2002", "Nb_sv 25May2007")
+    tags = '<incar><i name="LDAU">T</i><v name="LDAUU">3 3 0 0 1</v><v name="LDAUJ">0 0 0 0 0</v>'
+    (tmp_path / "vasprun.xml").write_text(text.replace("<incar>", tags), encoding="latin-1")
+    assert read_entries(tmp_path).entries[0].settings["hubbard_eV"] == {"Nb": 3, "Ta": 0, "Ti": 0, "W": 1}
+
+
 def test_the_outcar_saves_a_run_whose_vasprun_is_damaged(vasp, tmp_path):
     shutil.copy(vasp / "NbMoTaTiW_truncated/vasprun.xml", tmp_path)
     shutil.copy(vasp / "NbMoTaTiW_relax_v544/OUTCAR.gz", tmp_path)

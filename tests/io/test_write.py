@@ -14,7 +14,7 @@ from aiida_csplattice.lattice.ordering import to_atoms
 from support.lattices import LATTICES, random_ordering
 
 
-@pytest.mark.parametrize("name", ["out.extxyz", "POSCAR", "out.vasp", "out.cif", "out.json"])
+@pytest.mark.parametrize("name", ["out.extxyz", "POSCAR", "out.vasp", "out.cif", "out.cif.gz", "out.json"])
 def test_what_is_written_is_read_back(tmp_path, name):
     lattice, rng = LATTICES["carbide"], np.random.default_rng(0)
     orderings = [random_ordering(lattice, rng, size) for size in (2, 5, 7)]
@@ -53,6 +53,12 @@ def test_pymatgen_builds_its_phase_diagram_from_the_entries(tmp_path):
     entries = loadfn(tmp_path / "entries.json")
     assert PhaseDiagram(entries).get_form_energy_per_atom(entries[2]) == pytest.approx(-0.1)
     assert entries[2].entry_id == "c"
+
+
+@pytest.mark.parametrize("suffix", ["gz", "bz2", "xz"])
+def test_a_name_that_promises_compression_opens_in_ase(tmp_path, suffix):
+    (path,) = write_structures(tmp_path / f"a.extxyz.{suffix}", [bulk("W")], [-13.0])
+    assert ase.io.read(path).get_potential_energy() == -13.0
 
 
 def test_no_structures_make_an_empty_file(tmp_path):

@@ -11,17 +11,18 @@ from aiida_csplattice.lattice.canonical import canonical
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.kernels import cell_index
 from aiida_csplattice.lattice.named import named_lattice
-from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members, from_sites, to_atoms
+from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members, to_atoms
 from aiida_csplattice.lattice.sites import transform_sites
 from aiida_csplattice.lattice.supercells import (
     distinct_supercells,
     hermite,
     hnf_matrix,
+    stabiliser,
     supercell_permutations,
     supercell_sites,
     wrap_sites,
 )
-from support.lattices import LATTICES, random_ordering
+from support.lattices import LATTICES, from_sites, random_ordering
 
 ELEMENTS = ["Mo", "Nb", "Ta", "W"]
 
@@ -57,6 +58,16 @@ def test_hermite_form_spans_the_same_superlattice():
         assert [cell_index(np.array(hnf), *row) for row in matrix] == [0, 0, 0]
         point = rng.integers(-20, 20, 3)
         assert cell_index(np.array(hnf), *point) == wrap_sites(hnf, 1, np.array([0, *point]))
+
+
+@pytest.mark.parametrize("lattice", LATTICES.values(), ids=LATTICES)
+def test_stabilisers_and_permutations_equal_their_slow_twins(lattice):
+    for hnf in distinct_supercells(lattice, 4):
+        keeps = [hermite(hnf_matrix(hnf) @ rotation.T) == hnf for rotation in lattice.symmetry.rotations]
+        assert stabiliser(lattice, [hnf])[0].tolist() == keeps
+        images = transform_sites(lattice, supercell_sites(hnf, lattice.nsites))[keeps]
+        moved = [wrap_sites(hnf, lattice.nsites, image + move) for image in images for move in supercell_sites(hnf, 1)]
+        assert sorted(supercell_permutations(lattice, hnf).tolist()) == np.unique(moved, axis=0).tolist()
 
 
 def slow_canonical(lattice, ordering):

@@ -14,7 +14,7 @@ from aiida_csplattice.potentials.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.potentials.space import ClusterSpace
 from aiida_csplattice.potentials.stored import potential_from_dict
-from aiida_csplattice.protocols import NAMES, preset
+from aiida_csplattice.protocols import PROTOCOLS, preset
 from support.lattices import LATTICES
 from support.potentials import (
     energy_from_terms,
@@ -254,6 +254,15 @@ def test_the_model_is_chosen_by_measured_error(rng):
     assert fit(BCC, orderings, noisy(random_expansion(BCC, rng, (5, 2)), orderings, rng), settings).kind == "ce"
 
 
+def test_a_low_rank_potential_past_the_limits_stops_only_a_fit_that_asks_for_it(rng):
+    lattice = named_lattice("fcc", ["Ag", "Au", "Cu"], 4.0)
+    orderings = training_orderings(lattice, rng, 20)
+    energies, large = noisy(random_expansion(lattice, rng), orderings, rng), {"rank": 8, "shells": 3}
+    assert fit(lattice, orderings, energies, FitSettings(compare_from=0, **large)).kind == "ce"
+    with pytest.raises(InputError, match="the limit is"):
+        fit(lattice, orderings, energies, FitSettings(model="lrp", **large))
+
+
 def test_a_seed_reproduces_the_low_rank_potential_in_any_order_of_the_data(rng):
     orderings = training_orderings(BCC, rng, 12)
     energies = random_expansion(BCC, rng).energies(orderings)
@@ -271,7 +280,7 @@ def test_the_paper_changes_model_at_four_elements():
     assert potential.trains[0].cores.shape == (9, 4, 3, 3)
 
 
-@pytest.mark.parametrize("protocol", NAMES)
+@pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_settings_survive_json(protocol):
     settings = FitSettings.parse(preset("fit", protocol) | {"cutoffs": "5.9, 4.9"})
     assert FitSettings.parse(json.loads(settings.model_dump_json())) == settings

@@ -13,7 +13,7 @@ from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.orbits import first_shell_orbits, neighbourhood, orbits_within
 from aiida_csplattice.potentials.space import ClusterSpace
 from aiida_csplattice.potentials.stored import potential_from_dict
-from aiida_csplattice.potentials.trains import Surroundings
+from aiida_csplattice.potentials.trains import TrainLabels
 from support.lattices import LATTICES
 from support.potentials import energy_from_terms, other_settings, random_expansion, random_low_rank, random_orderings
 
@@ -76,7 +76,7 @@ def test_composition_parameters_count_atoms(lattice):
 def test_the_slopes_of_a_train_equal_finite_differences():
     lattice, rng = LATTICES["carbide"], np.random.default_rng(0)
     train = random_low_rank(lattice, rng, 3).trains[1]
-    around = Surroundings(lattice, train.placements, random_orderings(lattice, rng, 5))
+    around = TrainLabels(lattice, train.placements, random_orderings(lattice, rng, 5))
     slopes, step = np.zeros((5, *train.cores.shape)), 1e-6 * rng.normal(size=train.cores.shape)
     around.sums(train.cores, slopes)
     change = (around.sums(train.cores + step) - around.sums(train.cores - step)) / 2

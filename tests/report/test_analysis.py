@@ -10,9 +10,10 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.report.analysis import analyse
 from aiida_csplattice.report.combine import combine
 from aiida_csplattice.report.diagrams import diagrams, tie_lines
+from aiida_csplattice.report.notes import coverage
 from aiida_csplattice.report.progress import stages
-from aiida_csplattice.report.records import phase_record
-from aiida_csplattice.report.results import Failure
+from aiida_csplattice.report.results import Failure, RoundFacts
+from aiida_csplattice.report.rows import phase_row
 from aiida_csplattice.report.summary import summary
 from support.lattices import LATTICES
 from support.results import campaign, layers, made_up_results, phase, results_of
@@ -20,9 +21,9 @@ from support.results import campaign, layers, made_up_results, phase, results_of
 MO, TA = layers("Mo", 0.0, lattice="bcc"), layers("Ta", 0.0, lattice="bcc")
 
 
-def records(results):
+def rows_of(results):
     analysis = analyse(results)
-    return [phase_record(analysis, index) for index in range(len(analysis.crystals))]
+    return [phase_row(analysis, index) for index in range(len(analysis.crystals))]
 
 
 def entries_of(phases):
@@ -34,7 +35,7 @@ def test_energies_margins_and_tie_lines_equal_pymatgens(system):
     results = made_up_results(system, cells=3, extra=20, largest=6, seed=1)
     entries = entries_of(results.phases)
     theirs = PhaseDiagram(entries)
-    for entry, row in zip(entries, records(results), strict=True):
+    for entry, row in zip(entries, rows_of(results), strict=True):
         assert row["formation_energy_meV"] == pytest.approx(1000 * theirs.get_form_energy_per_atom(entry), abs=1e-4)
         assert row["above_hull_meV"] == pytest.approx(1000 * theirs.get_e_above_hull(entry), abs=1e-4)
         assert (row["status"] == "stable") == (entry in theirs.stable_entries)
@@ -63,7 +64,7 @@ def test_the_hull_of_each_round_equals_pymatgens():
 
 def test_near_stable_ends_at_one_mev():
     phases = layers("MoTa", -0.1), layers("MoMoTaTa", -0.0991), layers("MoMoMoTa", -0.0489)
-    assert [row["status"] for row in records(results_of(MO, TA, *phases))[2:]] == ["stable", "near-stable", "unstable"]
+    assert [row["status"] for row in rows_of(results_of(MO, TA, *phases))[2:]] == ["stable", "near-stable", "unstable"]
 
 
 @pytest.mark.parametrize("keys", [{}, {"lattice": "bcc", "key": "2-1-1-1-0-1:01"}])
@@ -71,14 +72,14 @@ def test_a_second_copy_of_a_phase_does_not_take_its_margin(keys):
     first = layers("MoTa", -0.1, **keys)
     larger = first.atoms.repeat((2, 1, 1))
     larger.rotate(30, "z", rotate_cell=True)
-    rows = records(results_of(MO, TA, phase(larger, -0.0999, **keys), first, layers("MoMoTaTa", -0.09)))
+    rows = rows_of(results_of(MO, TA, phase(larger, -0.0999, **keys), first, layers("MoMoTaTa", -0.09)))
     assert (rows[2]["status"], rows[2]["same_as"]) == ("duplicate", first.uuid)
     assert rows[3]["margin_meV"] == pytest.approx(10)
 
 
 def test_each_hull_has_its_own_zero():
     hcp = phase(bulk("Ta", "hcp", a=2.9), -0.04, source="competitor", lattice="hcp")
-    rows = records(results_of(MO, TA, hcp, layers("MoTa", -0.01, lattice="bcc")))
+    rows = rows_of(results_of(MO, TA, hcp, layers("MoTa", -0.01, lattice="bcc")))
     b2 = rows[3]
     assert (b2["zero"], b2["lattice_zero"]) == ("Mo (bcc) and Ta (hcp)", "Mo (bcc) and Ta (bcc)")
     assert (b2["formation_energy_meV"], b2["above_hull_meV"]) == pytest.approx((10, 10))
@@ -111,14 +112,14 @@ def test_known_new_and_displaced_phases():
     ]
     found_again = phase(references[0].atoms.repeat((1, 2, 1)), -0.0801)
     results = results_of(MO, TA, *references, found_again, layers("MoTa", -0.1))
-    rows = records(results)
+    rows = rows_of(results)
     assert [row["novelty"] for row in rows] == ["known", "known", "known", "displaced", "known", "known", "new"]
     assert rows[-1]["below_known_hull_meV"] == pytest.approx(100 - (80.1 + 30) / 2)
     assert [row["reduced_formula"] for row in summary(results)["displaced"]] == ["MoTa3"]
 
 
 def test_without_references_nothing_is_called_new():
-    assert {row["novelty"] for row in records(results_of(MO, TA, layers("MoTa", -0.1)))} == {None}
+    assert {row["novelty"] for row in rows_of(results_of(MO, TA, layers("MoTa", -0.1)))} == {None}
 
 
 def test_a_phase_with_other_settings_stays_off_the_hull():
@@ -144,16 +145,30 @@ def test_which_vertices_survive_a_refinement():
     assert "Phonons and temperature are not checked" in found["warnings"][-1]
 
 
+def test_a_refinement_says_which_known_phases_its_gains_leave_out():
+    displaced, best = layers("MoTaTaTa", -0.03, source="reference"), layers("MoTa", -0.1)
+    known = layers("MoMoMoTa", -0.08, source="reference")
+    after = [replace(item, parent=item.uuid) for item in (MO, TA, known, best)]
+    warnings = summary(results_of(*after, parent=results_of(MO, TA, known, displaced, best)))["warnings"]
+    assert any("not recomputed: MoTa3" in warning for warning in warnings)
+
+
+def test_a_round_that_has_not_searched_yet_says_nothing_of_coverage():
+    searched, fitted = RoundFacts(number=1, candidates=40, exhaustive_up_to=8), RoundFacts(number=2)
+    assert "every ordering of up to 8 atoms" in coverage(campaign(rounds=(searched, fitted)))
+    assert coverage(campaign(rounds=(fitted,))) == "No search has run."
+
+
 def test_two_lattices_make_one_hull_and_keep_their_own():
     bcc, fcc = made_up_results("Au Cu", cells=3), made_up_results(LATTICES["fcc"], cells=3, seed=1)
     both = combine([bcc, fcc, bcc])
     entries = entries_of(bcc.phases + fcc.phases)
     theirs = PhaseDiagram(entries)
-    rows = records(both)
+    rows = rows_of(both)
     assert [row["above_hull_meV"] for row in rows] == pytest.approx(
         [1000 * theirs.get_e_above_hull(e) for e in entries], abs=1e-4
     )
-    alone = [row["above_hull_meV"] for part in (bcc, fcc) for row in records(part)]
+    alone = [row["above_hull_meV"] for part in (bcc, fcc) for row in rows_of(part)]
     assert [row["lattice_above_hull_meV"] for row in rows] == pytest.approx(alone, abs=1e-4)
 
 
@@ -162,7 +177,7 @@ def test_lattice_files_of_one_name_keep_their_own_hulls():
         owner = campaign(lattice="lat.in", label=energy, settings={"lattice": f"/{folder}/lat.in"})
         return results_of(layers("MoTa", energy, lattice="lat.in"), campaigns=(owner,))
 
-    rows = records(combine([part("bcc", -0.1), part("fcc", -0.2), part("bcc", -0.3)]))
+    rows = rows_of(combine([part("bcc", -0.1), part("fcc", -0.2), part("bcc", -0.3)]))
     assert [row["lattice_above_hull_meV"] for row in rows] == pytest.approx([200, 0, 0])
 
 

@@ -3,8 +3,10 @@
 import csv
 import io
 import json
+import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from ase.io import read
 from click.testing import CliRunner
@@ -12,7 +14,9 @@ from pymatgen.analysis.phase_diagram import PDEntry, PhaseDiagram
 from rich.console import Console
 
 from aiida_csplattice.cli.main import main
+from aiida_csplattice.report.analysis import analyse
 from aiida_csplattice.report.outputs import hull_csv, write_outputs
+from aiida_csplattice.report.page import render_page
 from aiida_csplattice.report.results import Failure, Results
 from aiida_csplattice.report.table import stable_table
 from support.results import campaign, layers, made_up_results, results_of
@@ -90,6 +94,17 @@ def test_users_text_is_not_a_formula_in_a_spreadsheet(text):
     assert float(other["energy_eV"]) == -4.0
 
 
+def test_the_page_holds_a_right_handed_cell_as_vasp_needs():
+    item = layers("MoMoTaTa", -1.0)
+    item.atoms.set_cell(item.atoms.cell[[1, 0, 2]])
+    page = render_page(analyse(results_of(item)))
+    ((vectors, positions),) = json.loads(re.search(r'application/json">(.*?)</', page)[1])["phases"]["cell"]
+    cell = np.reshape(vectors, (3, 3))
+    shifts = np.reshape(positions, (-1, 3)) / 1e6 - item.atoms.positions @ np.linalg.inv(cell)
+    assert np.linalg.det(cell) > 0
+    assert shifts == pytest.approx(shifts.round(), abs=1e-5)
+
+
 def test_the_table_names_phases_zero_and_warnings_within_80_columns():
     phases = layers("Mo", 0), layers("Ta", 0), layers("MoTa", -0.219), layers("MoMoTaTa", -0.2185)
     results = results_of(
@@ -131,6 +146,12 @@ def test_the_hull_command_does_not_overwrite_its_input(written):
     data = written[1] / "relaxed.extxyz"
     result = hull_command(data, "-o", data)
     assert (result.exit_code, "one of the inputs" in result.stderr) == (2, True)
+
+
+def test_the_hull_command_refuses_runs_of_which_none_has_finished(tmp_path):
+    (tmp_path / "str.out").write_text("3.9 3.9 3.9 90 90 90\n0 .5 .5\n.5 0 .5\n.5 .5 0\n0 0 0 Cu\n")
+    result = hull_command(tmp_path)
+    assert (result.exit_code, "No run has finished" in result.stderr) == (2, True)
 
 
 def test_real_dft_gives_pymatgens_hull_and_warns_of_slight_margins(data_dir, tmp_path):

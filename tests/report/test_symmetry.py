@@ -12,7 +12,7 @@ from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import to_atoms
 from aiida_csplattice.report.prototypes import PROTOTYPES
-from aiida_csplattice.report.symmetry import find_symmetry
+from aiida_csplattice.report.symmetry import classify
 
 
 def plain(name):
@@ -46,12 +46,12 @@ def test_names_agree_with_the_aflow_library_in_any_setting():
     named = set()
     for name, atoms in aflow_library():
         if name in ours:
-            found = {plain(find_symmetry(disguised(atoms, rng)).prototype) for _ in range(2)}
+            found = {plain(classify(disguised(atoms, rng)).prototype) for _ in range(2)}
             assert found == {name}
             named.add(name)
         elif name != "None":
             # Those two are the same arrangement as L6_0 and B20, but for a distortion.
-            assert find_symmetry(atoms).prototype == {"D0c": "L6_0", "B21": "B20"}.get(name, "")
+            assert classify(atoms).prototype == {"D0c": "L6_0", "B21": "B20"}.get(name, "")
     assert ours - named == {plain(p.name) for p in PROTOTYPES if p.name.endswith("-type") or p.name == "Z2"}
 
 
@@ -65,10 +65,10 @@ def test_names_agree_with_the_aflow_library_in_any_setting():
 def test_each_textbook_ordering_is_named_once(lattice, expected):
     parent = named_lattice(lattice, ["Mo", "Ta"], 3.5)
     orderings = [ordering for size in range(1, 5) for ordering in enumerate_orderings(parent, size)]
-    names = [find_symmetry(to_atoms(parent, ordering)).prototype for ordering in orderings]
+    names = [classify(to_atoms(parent, ordering)).prototype for ordering in orderings]
     assert {name: names.count(name) for name in expected} == expected
 
 
 def test_overlapping_atoms_count_as_p1():
-    found = find_symmetry(Atoms("Mo2", [[0, 0, 0], [0, 0, 0.001]], cell=[3, 3, 3], pbc=True))
+    found = classify(Atoms("Mo2", [[0, 0, 0], [0, 0, 0.001]], cell=[3, 3, 3], pbc=True))
     assert (found.symbol, found.prototype, len(found.conventional())) == ("P1", "", 2)

@@ -51,7 +51,7 @@ def test_fields_give_the_change_of_the_whole_energy(name, whole_table, monkeypat
         energy = fields.refresh(state)
         for site in rng.integers(len(state.labels), size=20):
             label = (state.labels[site] + rng.integers(1, state.species[site])) % state.species[site]
-            energy += float(state.fields[site, label] - state.fields[site, state.labels[site]])
+            energy += float(state.fields[label, site] - state.fields[state.labels[site], site])
             relabel(state, site, label)
         ordering = as_ordering(lattice, hnf, state.labels)
         baseline = tables.baseline(element_counts(lattice, [ordering]), ncells)

@@ -19,7 +19,7 @@ from aiida_csplattice.search import chain_tables
 from aiida_csplattice.search.compiling import bare_kernel
 from aiida_csplattice.search.growth import kernels, neighbourhoods
 from aiida_csplattice.search.growth.bias import STEP
-from aiida_csplattice.search.growth.crystal import ATOMS, VECTORS, fold
+from aiida_csplattice.search.growth.crystal import ATOMS, VECTORS, fold_atoms
 from aiida_csplattice.search.growth.run import Growth
 from aiida_csplattice.search.run import pose
 from aiida_csplattice.search.settings import SearchSettings
@@ -33,7 +33,7 @@ BCC = named_lattice("bcc", ["Nb", "W"], 3.2)
 @bare_kernel
 def fold_and_weigh(grower, site):
     """Kernels' helpers can be called only from a kernel."""
-    fold(grower.crystal, grower.near.sites, grower.near.counts)
+    fold_atoms(grower.crystal, grower.near.sites, grower.near.counts)
     if site[0] >= 0:
         kernels.site_energies(grower, site)
     else:

@@ -1,6 +1,7 @@
 """Whole campaigns in memory, against hulls that are known by brute force."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import element_counts, end_members
 from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.selection import propose as proposing
 from aiida_csplattice.selection.history import training_set
 from aiida_csplattice.selection.propose import propose
 from aiida_csplattice.selection.space import freedom
@@ -90,6 +92,14 @@ def test_binaries_come_before_the_ternary(protocol):
     assert kinds.max() == 2
 
 
+def test_the_papers_rule_can_deal_a_round_over_the_subsystems():
+    table = random_table(BCC, 1, ncells=4)
+    options = {"protocol": "paper", "search_method": "sweep", "window_meV": 1000, "by_subsystem": True}
+    chosen = starts(campaign(BCC, table.relax, budget=12, space={"max_atoms": 4}, **options))[4:]
+    subsystems, counts = np.unique(element_counts(BCC, chosen) > 0, axis=0, return_counts=True)
+    assert (len(subsystems), counts.tolist()) == (4, [2, 2, 2, 2])
+
+
 def test_six_elements_run():
     lattice = named_lattice("fcc", ["Ag", "Au", "Cu", "Ni", "Pd", "Pt"], 4.0)
     relax = relaxer(random_expansion(lattice, 0, reach=(1.1,)))
@@ -113,14 +123,33 @@ def test_proposals_reach_what_is_high_in_the_mean_but_uncertain():
     assert max(with_draws[ordering] for ordering in with_draws.keys() - without.keys()) > 0.005
 
 
-def test_a_failed_ground_state_does_not_hide_the_next_best():
+@pytest.mark.parametrize("energy", [None, 0.0], ids=["failed", "far too high"])
+def test_a_predicted_ground_state_that_came_to_nothing_does_not_hide_the_next_best(energy):
     truth, space = random_expansion(FCC, 0), {"max_atoms": 12, "composition": "Au5Cu7", "threads": 1}
     ranked = propose(truth, [], settings_for("paper", search_method="sweep", window_meV=30), **space)
     heights = ranked.above_hull
     assert np.any((heights > 0.002) & (heights < heights[-1]))
-    history = [observe(FCC, ranked.orderings[0], None), observe(FCC, ranked.orderings[-1], ranked.energies[-1])]
+    history = [observe(FCC, ranked.orderings[0], energy), observe(FCC, ranked.orderings[-1], ranked.energies[-1])]
     found = propose(truth, history, settings_for(), **space)
     assert set(ranked.orderings) <= set(found.orderings)
+
+
+def test_the_papers_rule_goes_on_at_a_composition_that_growth_misses_and_says_what_it_covers():
+    space = {"max_atoms": 15, "composition": "Au2Cu13"}
+    last = campaign(FCC, relaxer(random_expansion(FCC, 0)), protocol="paper", budget=40, space=space, search_runs=1)
+    assert len(last.history) >= 10
+    assert last.outlook.verdict == "converged"
+    assert "not exhaustive" in last.outlook.warnings[-1]
+
+
+@pytest.mark.parametrize(("confidence", "searches"), [(0.95, 1), (0.9, 2), (0.6, 2)])
+def test_a_last_search_comes_before_a_stop_at_any_confidence(confidence, searches, monkeypatch):
+    # All that is unrelaxed is 1.4 standard deviations short of the tolerance.
+    monkeypatch.setattr(proposing._Proposal, "_depths", lambda _, found: np.outer([-0.4, 1.0], np.ones(len(found))))
+    monkeypatch.setattr(proposing, "search", spy := Mock(wraps=proposing.search))
+    settings = settings_for(confidence=confidence, search_effort=0.05)
+    propose(random_expansion(FCC, 0), [], settings, max_atoms=24, threads=1)
+    assert spy.call_count == searches
 
 
 def test_proposals_do_not_run_dry_in_a_narrow_window():

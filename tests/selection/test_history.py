@@ -3,7 +3,7 @@ import json
 import pytest
 
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
-from aiida_csplattice.selection.history import Observation, failed_starts, spent_orderings, training_set
+from aiida_csplattice.selection.history import Observation, failed_starts, is_informed, spent_orderings, training_set
 from support.lattices import LATTICES
 from support.loop import observe
 
@@ -33,6 +33,12 @@ def test_data_on_another_scale_guides_until_it_is_recomputed():
     assert spent_orderings([foreign]) == set()
     assert training_set(FCC, [foreign, observe(FCC, A, -8.0)])[1] == pytest.approx([-8.0])
     assert training_set(FCC, [observe(FCC, A, -8.0, in_fit=False)])[0] == []
+
+
+def test_copies_of_one_ordering_do_not_inform_the_fit():
+    history = [observe(FCC, ordering, -8.0) for ordering in enumerate_orderings(FCC, 4)[:10]]
+    assert is_informed(FCC, history)
+    assert not is_informed(FCC, history[:9] * 2)
 
 
 def test_a_failure_is_made_good_by_a_retry_or_by_another_start():

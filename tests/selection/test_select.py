@@ -11,7 +11,7 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.potentials.base import Posterior
-from aiida_csplattice.protocols import NAMES
+from aiida_csplattice.protocols import PROTOCOLS
 from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.selection.history import Observation
 from aiida_csplattice.selection.outcome import Selection
@@ -187,7 +187,7 @@ def test_a_selection_survives_json_and_a_newer_format_is_refused():
 
 def test_presets_and_bad_settings():
     assert settings_for("balanced") == SelectionSettings()
-    assert all(settings_for(protocol).tolerance_meV <= 2 for protocol in NAMES)
+    assert all(settings_for(protocol).tolerance_meV <= 2 for protocol in PROTOCOLS)
     with pytest.raises(InputError, match="tolerance_meV"):
         settings_for(tolerance=1)
     with pytest.raises(InputError, match="confidence"):

@@ -5,14 +5,14 @@ import json
 import pytest
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.protocols import NAMES
+from aiida_csplattice.protocols import PROTOCOLS
 from aiida_csplattice.settings.campaign import CampaignSettings
-from aiida_csplattice.settings.files import with_assignments, with_relaxer
+from aiida_csplattice.settings.files import read_campaign_file, with_assignments, with_relaxer
 
 BASE = {"elements": "nb-w", "lattice": "bcc"}
 
 
-@pytest.mark.parametrize("protocol", NAMES)
+@pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_stored_settings_come_back_whole(protocol):
     settings = CampaignSettings.parse(BASE | {"protocol": protocol, "from": 7, "composition": {"W": [0.2, 0.5]}})
     assert CampaignSettings.from_stored(json.loads(json.dumps(settings.to_stored()))) == settings
@@ -36,6 +36,22 @@ def test_the_default_batch_is_eight_until_there_are_hundreds_of_structures():
 def test_a_bad_value_is_refused_by_its_key(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         CampaignSettings.parse(BASE | bad)
+
+
+@pytest.mark.parametrize("name", [{}, {"name": "VASP"}])
+def test_a_relaxer_that_is_unnamed_or_in_capitals_keeps_its_settings(name):
+    values = {"relaxer": {**name, "code": "mine"}}
+    assert with_relaxer(values, "vasp", None)["relaxer"] == {"name": "vasp", "code": "mine"}
+
+
+def test_a_named_relaxer_replaces_one_that_makes_no_sense():
+    assert with_relaxer({"relaxer": ["vasp"]}, "emt", None)["relaxer"] == {"name": "emt"}
+
+
+def test_a_folder_of_pseudopotentials_is_looked_for_beside_the_campaign_file(tmp_path):
+    (tmp_path / "upf").mkdir()
+    (tmp_path / "c.yaml").write_text("relaxer: espresso:upf")
+    assert read_campaign_file(tmp_path / "c.yaml")["relaxer"]["pseudo_family"] == str(tmp_path / "upf")
 
 
 def test_a_relaxer_keeps_its_settings_only_under_its_own_name():

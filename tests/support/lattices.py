@@ -5,7 +5,7 @@ import numpy as np
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.lattice.supercells import distinct_supercells
+from aiida_csplattice.lattice.supercells import distinct_supercells, hermite, wrap_sites
 
 _FCC = np.array([[0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]])
 _ROCK_SALT = [[0, 0, 0], [0.5, 0.5, 0.5]]
@@ -17,6 +17,14 @@ LATTICES = {
     "carbide": Lattice.create(4.4 * _FCC, _ROCK_SALT, [["Ti", "Nb"], ["C", "Va"]]),
     "oxide": Lattice.create(4.2 * _FCC, _ROCK_SALT, [["Mg", "Ni", "Va"], ["O"]]),
 }
+
+
+def from_sites(lattice, matrix, sites, labels):
+    """The ordering with any integer supercell `matrix`, and the label of each (basis, i, j, k) in it."""
+    hnf = hermite(matrix)
+    indices = wrap_sites(hnf, lattice.nsites, sites)
+    assert sorted(indices) == list(range(hnf[0] * hnf[2] * hnf[5] * lattice.nsites))
+    return Ordering(hnf, labels[np.argsort(indices)].tobytes())
 
 
 def random_ordering(lattice, rng, ncells):

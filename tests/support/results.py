@@ -11,7 +11,7 @@ from aiida_csplattice.lattice.canonical import canonical_many
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import element_counts, to_atoms
-from aiida_csplattice.report.results import Campaign, Failure, Phase, Results, Round
+from aiida_csplattice.report.results import CampaignFacts, Failure, Phase, Results, RoundFacts
 from support.lattices import random_ordering
 
 BATCH = 8
@@ -46,7 +46,7 @@ def results_of(*phases, **more):
 
 def campaign(**facts):
     usual = {"uuid": name_of(facts), "lattice": "bcc", "relaxer": "Random pair interactions"}
-    return Campaign(**{**usual, "fingerprint": {"code": "test", "functional": "pairs"}, **facts})
+    return CampaignFacts(**{**usual, "fingerprint": {"code": "test", "functional": "pairs"}, **facts})
 
 
 def _pair_energy(atoms, elements, couplings):
@@ -82,8 +82,9 @@ def made_up_results(lattice, *, cells=4, extra=0, largest=16, seed=0):
         relaxed.set_cell(start.cell * 1.01, scale_atoms=True)
         where = {"lattice": owner.lattice, "key": ordering.key, "campaign": owner.uuid, "round": number}
         phases.append(phase(relaxed, energy, start=start, method="sweep" if number else "", **where, **guess))
+    shared = {"train_rmse": 0.001, "candidates": 100, "exhaustive_up_to": 8}
     rounds = tuple(
-        Round(number=n, training_size=first + BATCH * (n - 1), train_rmse=0.001, cv_rmse=0.03 / n, exhaustive_up_to=8)
+        RoundFacts(number=n, training_size=first + BATCH * (n - 1), cv_rmse=0.03 / n, **shared)
         for n in range(1, phases[-1].round + 1)
     )
     owner = replace(owner, rounds=rounds, max_atoms=largest, stop_reason="budget", potential={"format_version": 1})

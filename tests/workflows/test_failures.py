@@ -5,6 +5,7 @@ from aiida import orm
 
 from aiida_csplattice.calculations.hull import BuildHull
 from aiida_csplattice.calculations.record import RecordRelaxations
+from aiida_csplattice.campaigns.resume import Changes, resume
 from aiida_csplattice.campaigns.status import status
 from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.history import checked_records, observations
@@ -34,13 +35,16 @@ def test_a_failed_ground_state_is_recorded_is_not_convergence_and_can_be_retried
     assert retried.dataset.relaxations == campaign.dataset.relaxations + len(failures)
     assert "AuCu3" in [phase["formula"] for phase in retried.hull.stable]
     assert retried.stop_reason == "converged" and not status(retried)["failures"]
+    assert (status(campaign)["failed"], status(retried)["failed"]) == (len(failures), 0)
 
 
-def test_a_round_of_failures_stops_the_campaign_before_the_budget_burns(tmp_path):
+def test_a_round_of_failures_stops_the_campaign_before_the_budget_burns(tmp_path, capsys):
     (tmp_path / "fail").write_text("mixed")
     campaign = run_campaign(relaxer=steered(tmp_path), budget=25, batch=4)
     assert (campaign.state, campaign.stop_reason, campaign.dataset.relaxations) == ("failed", "round_failed", 7)
     assert "told to fail" in status(campaign)["message"]
+    resume(campaign, Changes(budget=9), retry_failed=True, say=print)
+    assert "room to retry only 2 of the 5 failed" in capsys.readouterr().out
 
 
 def test_a_failed_element_is_an_error_and_another_scale_is_refused(tmp_path):
@@ -48,6 +52,8 @@ def test_a_failed_element_is_an_error_and_another_scale_is_refused(tmp_path):
     campaign = run_campaign(relaxer=steered(tmp_path), budget=4)
     assert (campaign.stop_reason, campaign.dataset.relaxations) == ("end_member_failed", 2)
     assert campaign.latest.exit_message.startswith("Au failed")
+    with pytest.raises(InputError, match="budget of 2 is too small: Au must be relaxed first"):
+        resume_campaign(campaign, budget=2, retry_failed=True)
     with pytest.raises(InputError, match="another energy scale"):
         resume_campaign(campaign, relaxer="emt", retry_failed=True)
     resumed = resume_campaign(campaign, relaxer="emt", retry_failed=True, same_scale=True)

@@ -1,20 +1,27 @@
 """Campaigns that start from data, references and other campaigns, and refinements."""
 
+from dataclasses import replace
+
 import ase.io
 import pytest
 from aiida import orm
 from ase.build import bulk
 from pymatgen.analysis.phase_diagram import PDEntry, PhaseDiagram
 
+from aiida_csplattice.calculations.imports import inherited_records
+from aiida_csplattice.campaigns.additions import add_structures
 from aiida_csplattice.campaigns.refine import refine
 from aiida_csplattice.campaigns.results import read_results
 from aiida_csplattice.campaigns.resume import Changes
 from aiida_csplattice.campaigns.status import status
-from aiida_csplattice.campaigns.steering import add_structures
+from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.history import checked_records, observations
+from aiida_csplattice.data.records import Record
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.entries import Entry
 from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.lattice.named import named_lattice
+from aiida_csplattice.lattice.ordering import end_members
 from aiida_csplattice.report.combine import combine
 from aiida_csplattice.report.outputs import write_outputs
 from support.campaigns import ancestors, node_count, resume_campaign, run_campaign
@@ -31,6 +38,13 @@ def write_data(path, campaign, shift=0.0):
     phases = read_results(campaign).phases
     write_structures(path, [p.atoms for p in phases], [p.energy + shift * p.atoms.symbols.count("Au") for p in phases])
     return str(path)
+
+
+def test_data_that_fail_a_check_can_be_trusted(tmp_path):
+    write_structures(tmp_path / "a.xyz", [bulk("Cu", a=3.6), bulk("Cu", a=3.5), bulk("Au")], [0.0, 0.5, 0.0])
+    with pytest.raises(InputError, match="trust_energies=true"):
+        run_campaign(data=str(tmp_path / "a.xyz"), budget=0)
+    assert run_campaign(data=str(tmp_path / "a.xyz"), budget=0, trust_energies=True).dataset.size == 3
 
 
 def test_data_is_free_is_not_relaxed_again_and_enters_the_graph_with_its_origin(fcc, tmp_path):
@@ -74,9 +88,41 @@ def test_references_compete_on_the_lattice_or_off_it_and_added_structures_are_re
 
     mine = l12.repeat((2, 1, 1))
     mine.symbols[0] = "Cu"
-    add_structures(campaign, [Entry(l12, None, "again.cif"), Entry(mine, None, "mine.cif")])
-    last = checked_records(resume_campaign(campaign, budget=6).dataset)[-1]
-    assert (last.formula, last.source, last.origin) == ("AuCu7", "user", "mine.cif")
+    given = {"again.cif": l12, "b1.cif": bulk("AuCu", "rocksalt", a=5.0), "mine.cif": mine}
+    given["b3.cif"] = bulk("AuCu", "zincblende", a=5.6)
+    for _ in range(2):
+        add_structures(campaign, [Entry(atoms, None, name) for name, atoms in given.items()])
+    resumed = resume_campaign(campaign, budget=7)
+    added = [(start.formula, start.origin) for start in resumed.starts.values() if start.source == "user"]
+    assert added == [("AuCu7", "mine.cif"), ("AuCu", "b3.cif")]
+    assert [record.origin for record in checked_records(resumed.dataset)[-2:]] == ["mine.cif", "b3.cif"]
+
+
+def test_a_ground_state_that_was_given_is_not_said_to_be_missing(aiida_profile, tmp_path, monkeypatch):
+    ase.io.write(tmp_path / "cu.extxyz", bulk("Cu"))
+    campaign = run_campaign(lattice="bcc", ground_states=False, reference=str(tmp_path / "cu.extxyz"), budget=3)
+    missing = [warning for warning in status(campaign)["warnings"] if "was not relaxed" in warning]
+    assert [warning.split(",")[0] for warning in missing] == ["fcc Au"]
+    monkeypatch.setattr("aiida_csplattice.campaigns.cautions.known_structure", lambda _: None)
+    assert [warning.split()[0] for warning in status(campaign)["warnings"] if "ground state," in warning] == ["Au"]
+
+
+def test_a_reference_that_the_data_held_stays_known_in_a_refinement(fcc, tmp_path):
+    stable = {phase["uuid"] for phase in fcc.hull.stable if len(phase["counts"]) > 1}
+    known = next(phase for phase in read_results(fcc).phases if phase.uuid in stable)
+    ase.io.write(tmp_path / "known.extxyz", known.start)
+    campaign = run_campaign(build_on=fcc.uuid, reference=str(tmp_path / "known.extxyz"), budget=0)
+    with pytest.raises(InputError, match="cannot change reference"):
+        refine(campaign, Changes(assignments=["reference=more.cif"]), within_meV=0, protocol=None)
+    refined = refine(campaign, Changes(), within_meV=0, protocol="fast").run(lambda _: None)
+    assert [phase.key for phase in read_results(refined).phases if phase.source == "reference"] == [known.key]
+
+
+def test_another_lattice_file_of_the_same_name_is_another_lattice(aiida_profile):
+    bcc, fcc = (replace(named_lattice(name, ("Au", "Cu"), 3.5), name="lat.in") for name in ("bcc", "fcc"))
+    theirs = Record(counts={"Au": 1}, source="search", energy=-1.0, key=end_members(bcc)[0].key, lattice="lat.in")
+    (record,) = inherited_records(DatasetData([theirs]), bcc, fcc, [], "12345678-90")
+    assert (record.key, record.lattice) == (None, "lat.in of 12345678")
 
 
 def test_binaries_start_the_ternary_with_links_and_nothing_relaxed_again(fcc):

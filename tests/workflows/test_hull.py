@@ -116,3 +116,11 @@ def test_a_carbide_with_a_spectator_sublattice_and_vacancies(aiida_profile, tmp_
     constants = [atoms.get_volume() ** (1 / 3) for atoms in relaxed[:2]]
     assert campaign.lattice.get_lattice().volume == pytest.approx(np.mean(constants) ** 3)
     assert len(relaxed) == 8 and not status(campaign)["left_lattice"]
+
+
+def test_binaries_come_first_for_only_half_of_the_budget(aiida_profile):
+    campaign = run_campaign(elements="Au Cu Pd", budget=14, batch=4, selection={"binaries_first": True})
+    steps = campaign.called(orm.CalcFunctionNode, {"attributes.process_label": "SelectCandidates"}, project="*")
+    plans = sorted((step.inputs.settings.get_dict() for step in steps.all(flat=True)), key=lambda plan: plan["round"])
+    assert [plan["selection"]["binaries_first"] for plan in plans] == [True, False, False]
+    assert max(len(record.counts) for record in checked_records(campaign.dataset)[:10]) == 2

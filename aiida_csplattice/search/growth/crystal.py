@@ -22,7 +22,7 @@ _REPEATS, _SPARE = 3, 8
 VECTORS, ATOMS, SETTLED, COMPLETE, FOLDED, SCANNED, PLACED = range(7)
 
 
-class Crystal(NamedTuple):
+class GrowingCrystal(NamedTuple):
     """The cell `vectors` found so far, their supercell `hnf`, and the label of each of its sites in `grid`.
 
     `atoms` rows are a site, its index in the grid, and its label; until it is on the grid, the bits of
@@ -47,10 +47,10 @@ class Crystal(NamedTuple):
     around: np.ndarray
 
 
-def new_crystal(lattice: Lattice, near: Surroundings, max_cells: int, most_atoms: int) -> Crystal:
+def new_crystal(lattice: Lattice, near: Surroundings, max_cells: int, most_atoms: int) -> GrowingCrystal:
     """Return an empty crystal that has room for `most_atoms` atoms."""
     empty, places = lattice.element_index.shape[1], near.sites.shape[2]
-    return Crystal(
+    return GrowingCrystal(
         empty=empty,
         max_cells=max_cells,
         tally=np.zeros(PLACED + 1, dtype=np.int64),
@@ -77,13 +77,13 @@ def wrap(hnf: np.ndarray, i: int, j: int, k: int) -> tuple[int, int, int]:
 
 
 @inlined
-def grid_index(crystal: Crystal, site: np.ndarray) -> int:
+def grid_index(crystal: GrowingCrystal, site: np.ndarray) -> int:
     """Return the index in the grid of ``(basis, i, j, k)``."""
     return cell_index(crystal.hnf, site[1], site[2], site[3]) * len(crystal.offsets) + site[0]
 
 
 @inlined
-def look_around(crystal: Crystal, site: np.ndarray, count: int, own: int) -> None:
+def look_around(crystal: GrowingCrystal, site: np.ndarray, count: int, own: int) -> None:
     """Write the grid's indices and labels at the first `count` places around a site.
 
     Unless `own` is negative, the site and its copies read as that label.
@@ -150,14 +150,14 @@ def squared_length(metric: np.ndarray, i: float, j: float, k: float) -> float:
 
 
 @inlined
-def clear(crystal: Crystal) -> None:
+def clear(crystal: GrowingCrystal) -> None:
     """Take the listed atoms off the grid."""
     for atom in range(crystal.tally[ATOMS]):
         crystal.grid[crystal.atoms[atom, 4]] = crystal.empty
 
 
 @merged
-def _reshape(crystal: Crystal, sites: np.ndarray, counts: np.ndarray) -> None:
+def _reshape(crystal: GrowingCrystal, sites: np.ndarray, counts: np.ndarray) -> None:
     """Take the supercell of the vectors found, and wrap the surroundings' `sites` into it."""
     count, metric, vectors = crystal.tally[VECTORS], crystal.metric, crystal.vectors
     complete_vectors(vectors, count)
@@ -181,7 +181,7 @@ def _reshape(crystal: Crystal, sites: np.ndarray, counts: np.ndarray) -> None:
 
 
 @helper
-def fold(crystal: Crystal, sites: np.ndarray, counts: np.ndarray) -> None:
+def fold_atoms(crystal: GrowingCrystal, sites: np.ndarray, counts: np.ndarray) -> None:
     """Move the atoms into the supercell of the vectors found. Where unlike atoms meet, the site is left empty."""
     atoms, tally, kept = crystal.atoms, crystal.tally, 0
     clear(crystal)

@@ -16,10 +16,10 @@ from aiida_csplattice.search.growth.crystal import (
     SCANNED,
     SETTLED,
     VECTORS,
-    Crystal,
+    GrowingCrystal,
     clear,
     complete_vectors,
-    fold,
+    fold_atoms,
     grid_index,
     look_around,
     squared_length,
@@ -42,7 +42,7 @@ class Grower(NamedTuple):
     near: Surroundings
     hoods: Neighbourhoods
     bias: Bias
-    crystal: Crystal
+    crystal: GrowingCrystal
     costs: np.ndarray
     positions: np.ndarray
     ball: np.ndarray
@@ -199,7 +199,7 @@ def step(grower: Grower) -> bool:
         shortest = _match(grower, grower.centre, shortest)
     if shortest < np.inf:
         tally[VECTORS] += 1
-        fold(crystal, grower.near.sites, grower.near.counts)
+        fold_atoms(crystal, grower.near.sites, grower.near.counts)
     return True
 
 
@@ -210,7 +210,7 @@ def grow_runs(grower: Grower, first: int, last: int, supercells: np.ndarray, lab
     for run in range(first, last):
         clear(crystal)
         tally[VECTORS] = tally[SCANNED] = tally[ATOMS] = 0
-        fold(crystal, grower.near.sites, grower.near.counts)
+        fold_atoms(crystal, grower.near.sites, grower.near.counts)
         while step(grower):
             pass
         closed = tally[VECTORS] == 3 and tally[ATOMS] < len(crystal.atoms)

@@ -28,7 +28,7 @@ _LARGEST_EXPONENT = 600.0  # keeps absurd counts finite
 
 def row_price(shape: Shape, cell: walk.Supercell) -> float:
     """Return the effort of evaluating one row."""
-    lookups = chain_cost(cell.chains.chains).sum() * (cell.translations + 1)
+    lookups = chain_cost(cell.chains.chains).sum() * (cell.translations + 1) if len(cell.chains.bases) else 0
     blocks = len(cell.buckets.sites) - cell.buckets.bounds[ROWS, 0]
     return float(_ROW + len(shape.tail_labels) * (_ROW_ENTRY * (1 + blocks) + _LOOKUP * lookups))
 

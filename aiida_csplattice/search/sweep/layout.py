@@ -56,7 +56,7 @@ class Layout:
 @lru_cache(maxsize=64)
 def build_layout(lattice: Lattice, ncells: int, with_chains: bool) -> Layout:
     """Return the layout for all supercells of one size. Sites that allow the same species are kept together."""
-    kinds = np.sort(np.repeat(_kinds(lattice)[list(lattice.active)], ncells))
+    kinds = np.sort(np.repeat(np.take(lattice.sublattices, lattice.active), ncells))
     radix = np.array([len(lattice.allowed[kind]) for kind in kinds], dtype=np.int64)
     most = _MOST_WITH_CHAINS if with_chains else _MOST_LABELLINGS
     tail = len(radix) - _group_size(radix[::-1], most, (len(radix) + 1) // _SHARE)
@@ -91,14 +91,9 @@ def arrange(lattice: Lattice, hnf: Hnf) -> tuple[np.ndarray, np.ndarray]:
     a, _, c, _, _, f = hnf
     cells = np.add.outer(np.add.outer(_by_subgroups(f) * c, _by_subgroups(c)) * a, _by_subgroups(a)).reshape(-1, 1)
     sites = (cells * lattice.nsites + lattice.active).ravel()
-    sites = sites[np.argsort(_kinds(lattice)[sites % lattice.nsites], kind="stable")]
+    sites = sites[np.argsort(np.take(lattice.sublattices, sites % lattice.nsites), kind="stable")]
     images = slots_of(sites, a * c * f * lattice.nsites)[supercell_permutations(lattice, hnf)[1:, sites]]
     return sites, np.ascontiguousarray(images, dtype=np.uint8)
-
-
-def _kinds(lattice: Lattice) -> np.ndarray:
-    """Return for each basis site the first that allows the same species."""
-    return np.array([lattice.allowed.index(site) for site in lattice.allowed])
 
 
 @cache
@@ -140,6 +135,7 @@ def _advance(counts: np.ndarray, additions: np.ndarray) -> tuple[np.ndarray, np.
     least = counts.min(axis=0)
     counts = counts - least
     extents = counts.max(axis=0) + additions.max(axis=0) + 1
-    codes = np.add.outer(np.ravel_multi_index(counts.T, extents), np.ravel_multi_index(additions.T, extents))
+    added, which = np.unique(np.ravel_multi_index(additions.T, extents), return_inverse=True)
+    codes = np.add.outer(np.ravel_multi_index(counts.T, extents), added)
     distinct, index = np.unique(codes, return_inverse=True)
-    return np.column_stack(np.unravel_index(distinct, extents)) + least, index.reshape(codes.shape)
+    return np.column_stack(np.unravel_index(distinct, extents)) + least, index.reshape(codes.shape).take(which, axis=1)

@@ -56,8 +56,9 @@ class Relaxer(ABC):
     @classmethod
     @abstractmethod
     def prepare(cls, request: Request) -> dict[str, orm.Data]:
-        """Return the relaxer's nodes, storing none. `plan` is a Dict with the keys that the properties below read.
+        """Return the relaxer's nodes, storing none.
 
+        `plan` is a Dict with the keys that the properties below read, and a `description`, one line for people.
         Without a `code` among them, jobs run with this Python on this machine.
         """
 
@@ -85,11 +86,6 @@ class Relaxer(ABC):
     def default_max_jobs(self) -> int:
         """How many jobs to keep in flight unless the user says."""
         return self.plan["max_jobs"]
-
-    @property
-    def description(self) -> str:
-        """One line for people."""
-        return self.plan["description"]
 
     @property
     def fingerprint(self) -> dict[str, Any]:

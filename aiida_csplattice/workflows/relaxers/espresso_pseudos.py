@@ -23,10 +23,9 @@ _FUNCTIONALS = {
 
 @dataclass(frozen=True)
 class Pseudos:
-    """One pseudopotential for each element, where they came from, and the highest cutoffs (Ry) that they ask for."""
+    """One pseudopotential for each element, their functional, and the highest cutoffs (Ry) that they ask for."""
 
     by_element: dict[str, UpfData]
-    source: str
     functional: str
     ecutwfc: float
     ecutrho: float
@@ -53,7 +52,7 @@ def find_pseudos(name: str | None, code: orm.AbstractCode, elements: Sequence[st
         cutoffs = [families[name].get_recommended_cutoffs(elements=tuple(elements), unit="Ry")]
     else:
         cutoffs = [_suggested_cutoffs(pseudo.get_content()) for pseudo in found.values()]
-    return Pseudos(found, name, functionals[elements[0]], *map(max, zip(*cutoffs, strict=True)))
+    return Pseudos(found, functionals[elements[0]], *map(max, zip(*cutoffs, strict=True)))
 
 
 def _default(code: orm.AbstractCode, families: Sequence[str]) -> str:

@@ -93,15 +93,20 @@ def check_options(
     options_for: Callable[[int], Mapping[str, Any]],
 ) -> None:
     """Refuse options that the calculation or the scheduler would refuse, at any cell size."""
-    ports = calculation.spec().inputs["metadata"]["options"]
     for natoms in (0, *(rule.from_atoms for rule in settings.by_size)):
-        for key, value in settings.options_for(natoms).items():
-            if key not in ports:
-                raise InputError(f"Unknown relaxer option {key!r}.{did_you_mean(key, ports)}")
-            if problem := ports[key].validate(value):
-                raise InputError(f"The relaxer option {key} cannot be {value!r}: {problem.message}")
+        check_option_values(settings.options_for(natoms), calculation, "relaxer")
         if computer is not None:
             _resource(options_for(natoms)["resources"], computer)
+
+
+def check_option_values(options: Mapping[str, Any], calculation: type[CalcJob], owner: str) -> None:
+    """Refuse options that the calculation does not have or would not take. `owner` is the setting that holds them."""
+    ports = calculation.spec().inputs["metadata"]["options"]
+    for key, value in options.items():
+        if key not in ports:
+            raise InputError(f"Unknown {owner} option {key!r}.{did_you_mean(key, ports)}")
+        if problem := ports[key].validate(value):
+            raise InputError(f"The {owner} option {key} cannot be {value!r}: {problem.message}")
 
 
 def _resource(resources: Mapping[str, Any], computer: orm.Computer) -> Any:

@@ -66,7 +66,7 @@ def test_a_family_in_the_profile_gives_its_recommended_cutoffs(spec, tmp_path):
     family.add_nodes(UpfData(tmp_path / "share/sssp/efficiency/Mo_ONCV.upf").store())
     family.set_cutoffs({"Mo": {"cutoff_wfc": 35, "cutoff_rho": 140}}, "normal", unit="Ry")
     from_family = make_relaxer({**spec, "name": "espresso:mine"}, ("Mo",))
-    assert "PBE, 35/140 Ry" in from_family.description
+    assert "PBE, 35/140 Ry" in from_family.plan["description"]
     assert mismatches(make_relaxer(spec, ("Mo",)).fingerprint, from_family.fingerprint) == [
         "cutoff 816.34 eV, not 476.2 eV"
     ]

@@ -14,14 +14,14 @@ from aiida_csplattice.potentials.base import Posterior, Potential
 from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.selection.history import Observation, failed_starts, spent_orderings
 from aiida_csplattice.selection.outcome import Choice
-from aiida_csplattice.selection.space import admissible, atom_fractions
+from aiida_csplattice.selection.space import atom_fractions
 
 _UNCOVERED_DEPTH = 0.02  # eV/atom; what a composition that no known phases can make is taken to gain
 _LEAST_STD = 1e-7  # eV/atom; keeps a potential that fits exactly from dividing by zero
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class Prospects:
     """Unrelaxed candidates, running jobs and failed starts, against the known hull. Energies are in eV/atom."""
 
     orderings: list[Ordering]
@@ -76,7 +76,7 @@ class Pool:
         return Choice(self.orderings[index], reason, self.methods[index], *numbers)
 
 
-def gather_pool(
+def gather_prospects(
     potential: Potential,
     candidates: Candidates,
     history: Sequence[Observation],
@@ -85,18 +85,18 @@ def gather_pool(
     unoffered: Sequence[Ordering],
     window: CompositionWindow,
     max_atoms: int,
-) -> Pool | None:
+) -> Prospects | None:
     """Return all that is admissible and has no energy yet, or None if there is nothing."""
     spent, started, failed = spent_orderings(history), set(running), failed_starts(history)
     methods = dict(zip(candidates.orderings, candidates.methods, strict=True))
     every = list(dict.fromkeys([*(o for o in [*methods, *unoffered] if o not in spent), *running, *failed]))
     counts = element_counts(potential.lattice, every)
-    orderings = [o for o, keep in zip(every, admissible(counts, window, max_atoms), strict=True) if keep]
+    orderings = [o for o, keep in zip(every, window.admits(counts, max_atoms), strict=True) if keep]
     if not orderings:
         return None
     compositions, natoms = atom_fractions(potential.lattice, orderings)
     posterior = potential.posterior(orderings)
-    return Pool(
+    return Prospects(
         orderings=orderings,
         methods=[methods.get(o, "earlier" if o in started or o in spent else "enumerate") for o in orderings],
         offered=np.array([o in methods for o in orderings]),

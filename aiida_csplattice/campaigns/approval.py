@@ -1,12 +1,8 @@
-"""What a user can tell a campaign while it runs."""
-
-from collections.abc import Sequence
+"""Rounds that wait for the user's approval."""
 
 from aiida_csplattice.data.records import Record
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.entries import Entry
-from aiida_csplattice.workflows.campaign import ADDED, APPROVED, Campaign
-from aiida_csplattice.workflows.inputs import given_structures
+from aiida_csplattice.workflows.campaign import APPROVED, Campaign
 
 
 def awaiting_approval(campaign: Campaign) -> list[Record]:
@@ -24,12 +20,3 @@ def approve(campaign: Campaign) -> list[Record]:
         raise InputError(f"Nothing in campaign {campaign.latest.pk} waits for approval.")
     campaign.runs[0].base.extras.set(APPROVED, max(start.round or 0 for start in waiting))
     return waiting
-
-
-def add_structures(campaign: Campaign, entries: Sequence[Entry]) -> None:
-    """Leave structures for the campaign to relax with its next round, or when it is next resumed."""
-    if campaign.is_refinement:
-        raise InputError("A refinement recomputes another campaign's phases. Add structures to that campaign.")
-    uuids = [node.store().uuid for node in given_structures(entries, "user").values()]
-    extras = campaign.runs[0].base.extras
-    extras.set(ADDED, [*extras.get(ADDED, []), *uuids])

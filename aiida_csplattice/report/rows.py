@@ -1,4 +1,4 @@
-"""One flat record per phase: a row of ``hull.csv``, and an item of the commands' JSON."""
+"""One flat row per phase: a line of ``hull.csv``, and an item of the commands' JSON."""
 
 from __future__ import annotations
 
@@ -8,12 +8,9 @@ from typing import Any
 from aiida_csplattice.report.analysis import Analysis
 from aiida_csplattice.report.refinement import Survival
 from aiida_csplattice.report.results import Results
-from aiida_csplattice.report.text import MEV
+from aiida_csplattice.report.text import in_mev
 
-Record = dict[str, Any]
-
-DIGITS = 6
-"""Decimals of meV and of atom fractions: rounding adds nothing that another program's hull would notice."""
+Row = dict[str, Any]
 
 PHASE_COLUMNS = (
     *("formation_energy_meV", "above_hull_meV", "spacegroup", "uuid"),
@@ -29,17 +26,12 @@ SURVIVAL_COLUMNS = (
 )
 
 
-def in_mev(energy: float | None) -> float | None:
-    """Convert eV, keeping None."""
-    return None if energy is None else round(energy * MEV, DIGITS) + 0.0
-
-
 def phase_columns(elements: Sequence[str]) -> list[str]:
-    """Return the keys of `phase_record`, in order."""
+    """Return the keys of `phase_row`, in order."""
     return ["formula", "natoms", *(f"x_{element}" for element in elements), *PHASE_COLUMNS]
 
 
-def phase_record(analysis: Analysis, index: int) -> Record:
+def phase_row(analysis: Analysis, index: int) -> Row:
     """Describe one phase. A value that does not apply is None."""
     crystal, full = analysis.crystals[index], analysis.full
     assert full is not None
@@ -82,7 +74,7 @@ def phase_record(analysis: Analysis, index: int) -> Record:
     }
 
 
-def left_out_records(results: Results) -> list[Record]:
+def left_out_rows(results: Results) -> list[Row]:
     """Describe each failure, and each phase that is kept off the hull."""
     rows = [(failure.name, failure.reason, failure.round, failure.uuid) for failure in results.failures]
     rows += [
@@ -93,7 +85,7 @@ def left_out_records(results: Results) -> list[Record]:
     return [dict(zip(LEFT_OUT_COLUMNS, row, strict=True)) for row in rows]
 
 
-def survival_record(item: Survival) -> Record:
+def survival_row(item: Survival) -> Row:
     """Describe one phase before and after a refinement."""
     energies = item.formation_before, item.formation_after, item.margin_before, item.margin_after, item.above_hull_after
     row = item.name, item.verdict, item.name_after, *map(in_mev, energies), item.uuid_before, item.uuid_after
