@@ -1,0 +1,119 @@
+"""The pages on a user's own files: energies, lattices and potentials."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from aiida import orm
+from aiida.common import LinkType
+from aiida.engine import ProcessState
+from ase.build import bulk
+from ase.io import read, write
+
+from aiida_csplattice.api import read_potential
+from aiida_csplattice.io.write import write_atat
+from aiida_csplattice.lattice.parent import Lattice
+from support.lattices import LATTICES
+from support.manual import Page, call
+from support.manual_inputs import bcc, cells, energy, formulas, set_up_vasp, small, write_energies
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+NB_W = bcc("Nb W")
+
+
+@pytest.fixture
+def structures():
+    """Nb-W to four atoms: those to two are in runs/, and the rest in more.extxyz."""
+    found = cells(NB_W, 4)
+    write_energies("runs/first.extxyz", [atoms for atoms in found if len(atoms) <= 2])
+    write_energies("more.extxyz", [atoms for atoms in found if len(atoms) > 2])
+    return found
+
+
+def promised_keys(page):
+    """The keys in each of the page's sentences on --json."""
+    return [set(re.findall(r"`(\w+)`", text)) for text in re.findall(r"With `--json` the result has([^.]+)", page.text)]
+
+
+def test_files(structures):
+    with Page("how-to/files.md") as page:
+        fitted = page.run("csplattice fit")
+        assert fitted["n_structures"] == len(structures)
+        write("candidates.extxyz", structures[-3:])
+        predicted = page.run("csplattice predict")
+        energies = [atoms.get_potential_energy() for atoms in read("predicted.extxyz", ":")]
+        assert energies == pytest.approx([energy(atoms) for atoms in structures[-3:]], abs=0.01)
+        assert [set(fitted), set(predicted)] == promised_keys(page)
+
+        data = page.python("load_training")["data"]
+        assert read_potential("potential.json").energies(data.orderings) == pytest.approx(data.energies, abs=0.01)
+        pytest.importorskip("icet", reason="icet comes with the icet extra")
+        page.python("to_icet")
+        assert read_potential("again.json").energies(data.orderings) == pytest.approx(data.energies, abs=0.01)
+
+
+def vasp_result(atoms):
+    """A finished calculation, as aiida-vasp leaves it."""
+    node = orm.CalcJobNode(process_type="aiida.calculations:vasp.vasp")
+    for label, given in {"structure": orm.StructureData(ase=atoms), "parameters": orm.Dict({"encut": 400})}.items():
+        node.base.links.add_incoming(given.store(), LinkType.INPUT_CALC, label)
+    node.set_process_state(ProcessState.FINISHED)
+    node.set_exit_status(0)
+    misc = orm.Dict({"total_energies": {"energy_extrapolated": energy(atoms)}})
+    misc.base.links.add_incoming(node.store(), LinkType.CREATE, "misc")
+    misc.store()
+    return node
+
+
+def test_own_data(structures, no_profile):
+    known = len(read("runs/first.extxyz", ":"))
+    with Page("how-to/own-data.md") as page:
+        assert formulas(page.run("csplattice hull")["stable"]) == {"Nb", "NbW", "W"}
+        assert page.run("csplattice fit")["n_structures"] == len(structures)
+        options = small(cells(NB_W, 3), max_atoms=3, budget=1)
+        campaign = page.run("--data runs/", *options)
+        assert (campaign["relaxations"], len(read("nbw/relaxed.extxyz", ":"))) == (1, 1)
+        page.swap |= {
+            "...": ["Nb", "W", "--lattice", "bcc", "--data", "runs/"],
+            "ID": campaign["uuid"],
+            "DIR": "written",
+        }
+        assert "Nothing was stored" in page.show("--dry-run", *options)
+        assert len(page.run("--atat")["phases"]) == len(list(Path("written").glob("*/energy"))) == known + 1
+
+        set_up_vasp()
+        finished = structures[:known]
+        write_atat("maps", NB_W, structures[: known + 1], None, [*map(energy, finished), None])
+        campaign = page.hold("--data maps/")
+        assert (campaign.dataset.size, len(campaign.latest.inputs.structures)) == (known, 1)
+
+        results = [vasp_result(atoms) for atoms in finished]
+        orm.Group("my-relaxations").store().add_nodes(results)
+        origins = {record.origin for record in page.hold("--data group:").dataset.get_records()}
+        assert origins == {f"node:{node.uuid}" for node in results}
+
+
+def test_other_lattices(no_profile):
+    basis = [{"coordinate": [0, 0, 0], "occupants": ["Nb", "W"]}]
+    prim = {"lattice_vectors": NB_W.cell.tolist(), "coordinate_mode": "Fractional", "basis": basis}
+    Path("prim.json").write_text(json.dumps(prim))
+    Path("lat.in").write_text("1 1 1 90 90 90\n-.5 .5 .5\n.5 -.5 .5\n.5 .5 -.5\n0 0 0 Mo,Ta,W\n")
+    write("TiC.cif", bulk("TiC", "rocksalt", a=4.4))
+    with Page("how-to/other-lattices.md") as page:
+
+        def lattice_of(part, *options):
+            """A campaign takes seconds, so only the last of these lattices gets more than a dry run."""
+            return Lattice.from_dict(page.run(part, *options, "--dry-run")["lattice"])
+
+        lattice = lattice_of("prim.json", *small(cells(NB_W, 2), max_atoms=2, budget=3))
+        assert (lattice.allowed, lattice.volume) == (NB_W.allowed, pytest.approx(NB_W.volume))
+        lattice = lattice_of("lat.in", *small(cells(bcc("Mo W"), 2), max_atoms=2, budget=3))
+        assert (lattice.elements, lattice.volume) == (("Mo", "W"), pytest.approx(15.7, abs=0.5))
+        assert set(*lattice_of("Ni Al Va", "--relaxer", "emt").allowed) == {"Ni", "Al", "Va"}
+
+        page.save("species:", "campaign.yaml")
+        options = small(cells(LATTICES["carbide"], 1), max_atoms=2, budget=4)
+        result = json.loads(call("csplattice", "run", "campaign.yaml", *options, "--json"))
+        assert formulas(result["stable"]) == {"Ti", "CTi", "Nb", "CNb"}
