@@ -6,13 +6,18 @@ from aiida_csplattice.jit import kernel
 
 
 @kernel
+def wrap_cell(hnf: np.ndarray, i: int, j: int, k: int) -> tuple[int, int, int]:
+    """Return the primitive cell of the supercell that is a copy of (i, j, k)."""
+    layer = k // hnf[5]
+    row = (j - layer * hnf[4]) // hnf[2]
+    return (i - layer * hnf[3] - row * hnf[1]) % hnf[0], j - layer * hnf[4] - row * hnf[2], k - layer * hnf[5]
+
+
+@kernel
 def cell_index(hnf: np.ndarray, i: int, j: int, k: int) -> int:
     """Return the index in the supercell of primitive cell (i, j, k)."""
-    layer = k // hnf[5]
-    j -= layer * hnf[4]
-    row = j // hnf[2]
-    i = (i - layer * hnf[3] - row * hnf[1]) % hnf[0]
-    return ((k - layer * hnf[5]) * hnf[2] + j - row * hnf[2]) * hnf[0] + i
+    i, j, k = wrap_cell(hnf, i, j, k)
+    return (k * hnf[2] + j) * hnf[0] + i
 
 
 @kernel
@@ -73,14 +78,15 @@ def least_supercells(hnfs: np.ndarray, rotations: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _point(hnf: np.ndarray, cell: int) -> tuple[int, int, int]:
+def cell_point(hnf: np.ndarray, cell: int) -> tuple[int, int, int]:
+    """Return (i, j, k) of the primitive cell with this index."""
     return cell % hnf[0], cell // hnf[0] % hnf[2], cell // (hnf[0] * hnf[2])
 
 
 @kernel
 def _compare_moved(hnf: np.ndarray, labels: np.ndarray, move: int, other: np.ndarray, nsites: int) -> int:
     """Compare `labels`, translated by primitive cell `move`, lexicographically with `other`."""
-    di, dj, dk = _point(hnf, move)
+    di, dj, dk = cell_point(hnf, move)
     site = 0
     for k in range(hnf[5]):
         for j in range(hnf[2]):
@@ -96,9 +102,9 @@ def _compare_moved(hnf: np.ndarray, labels: np.ndarray, move: int, other: np.nda
 @kernel
 def _read_cell(hnf: np.ndarray, labels: np.ndarray, move: int, cell: np.ndarray, out: np.ndarray, nsites: int) -> None:
     """Write the labels of supercell `cell`, placed at primitive cell `move` of the ordering, to `out`."""
-    di, dj, dk = _point(hnf, move)
+    di, dj, dk = cell_point(hnf, move)
     for index in range(cell[0] * cell[2] * cell[5]):
-        i, j, k = _point(cell, index)
+        i, j, k = cell_point(cell, index)
         source = cell_index(hnf, i + di, j + dj, k + dk) * nsites
         for basis in range(nsites):
             out[index * nsites + basis] = labels[source + basis]
@@ -108,7 +114,7 @@ def _read_cell(hnf: np.ndarray, labels: np.ndarray, move: int, cell: np.ndarray,
 def _primitive_supercell(hnf: np.ndarray, labels: np.ndarray, nsites: int) -> np.ndarray:
     primitive, rows = hnf.copy(), np.empty((4, 3), np.int64)
     for move in range(1, hnf[0] * hnf[2] * hnf[5]):
-        i, j, k = _point(hnf, move)
+        i, j, k = cell_point(hnf, move)
         if cell_index(primitive, i, j, k) != 0 and _compare_moved(hnf, labels, move, labels, nsites) == 0:
             rows[0, 0], rows[0, 1], rows[0, 2] = primitive[0], 0, 0
             rows[1, 0], rows[1, 1], rows[1, 2] = primitive[1], primitive[2], 0
@@ -138,7 +144,7 @@ def canonicalise(
         for index in range(6):
             hnf[index] = rotated[index]
         for cell in range(ncells):
-            i, j, k = _point(primitive, cell)
+            i, j, k = cell_point(primitive, cell)
             for basis in range(nsites):
                 target = cell_index(
                     hnf,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aiida_csplattice.jit import kernel
-from aiida_csplattice.lattice.kernels import cell_index, hermite_rows, least_supercells
+from aiida_csplattice.lattice.kernels import cell_index, cell_point, hermite_rows, least_supercells
 from aiida_csplattice.lattice.parent import Lattice
 
 Hnf = tuple[int, ...]
@@ -124,13 +124,15 @@ def _mark_stabilisers(hnfs: np.ndarray, rotations: np.ndarray, keeps: np.ndarray
 @kernel
 def _permute(hnf: np.ndarray, rotations: np.ndarray, site_map: np.ndarray, shifts: np.ndarray, rows: np.ndarray) -> int:
     """Write each operation with each translation, unless it acts as an earlier one did. Count the rows."""
-    a, c, nsites, count = hnf[0], hnf[2], site_map.shape[1], 0
+    nsites, count = site_map.shape[1], 0
     for operation in range(len(rotations)):
-        for move in range(a * c * hnf[5]):
+        for move in range(hnf[0] * hnf[2] * hnf[5]):
+            i, j, k = cell_point(hnf, move)
             for site in range(rows.shape[1]):
                 cell, own = site // nsites, shifts[operation, site % nsites]
-                shift = own[0] + move % a, own[1] + move // a % c, own[2] + move // (a * c)
-                image = moved_cell(hnf, rotations[operation], (cell % a, cell // a % c, cell // (a * c)), shift)
+                image = moved_cell(
+                    hnf, rotations[operation], cell_point(hnf, cell), (own[0] + i, own[1] + j, own[2] + k)
+                )
                 rows[count, site] = image * nsites + site_map[operation, site % nsites]
             if move == 0 and _is_repeat(rows, count):
                 break

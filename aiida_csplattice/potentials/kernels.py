@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_csplattice.jit import kernel
-from aiida_csplattice.lattice.kernels import cell_index
+from aiida_csplattice.lattice.kernels import cell_index, cell_point
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 
@@ -43,7 +43,7 @@ def _site_table(packed: Packed, step: int, sites: np.ndarray, previous: np.ndarr
         return previous
     table = np.empty((hnf[0] * hnf[2] * hnf[5], len(sites)), dtype=np.int64)
     for cell in range(len(table)):
-        i, j, k = cell % hnf[0], cell // hnf[0] % hnf[2], cell // (hnf[0] * hnf[2])
+        i, j, k = cell_point(hnf, cell)
         for n in range(len(sites)):
             there = cell_index(hnf, i + sites[n, 1], j + sites[n, 2], k + sites[n, 3])
             table[cell, n] = there * packed.nsites + sites[n, 0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_csplattice.jit import kernel
-from aiida_csplattice.lattice.kernels import cell_index
+from aiida_csplattice.lattice.kernels import cell_index, cell_point
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import Hnf
 from aiida_csplattice.search.compiling import inlined
@@ -113,7 +113,7 @@ def _fold(clusters: Clusters, hnf: np.ndarray, slots: np.ndarray) -> tuple[np.nd
     placed, write, extents, read = work[0], work[1], work[2], work[3]
     count = size = 0
     for cell in range(ncells):
-        i, j, k = cell % hnf[0], cell // hnf[0] % hnf[2], cell // (hnf[0] * hnf[2])
+        i, j, k = cell_point(hnf, cell)
         for cluster in range(len(clusters.orders)):
             order = clusters.orders[cluster]
             for axis in range(order):

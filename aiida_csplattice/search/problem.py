@@ -1,7 +1,7 @@
 """One search in progress: what every method reads, and the pool that they all add to."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,7 @@ _CONFINED_FACETS = 2000  # that are looked at to find those in a composition win
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The `potential`, the `settings`, the `pool` of what has been found, and where to `report` progress.
+    """The `potential`, the `settings`, the `pool` of what has been found, where to `report` progress, and `notes`.
 
     Chemical potentials come from the hull of the `guide`. That is the pool itself, unless the pool is confined to a
     composition window: the hull of one composition, for instance, has no slope.
@@ -32,6 +32,7 @@ class Problem:
     pool: Pool
     guide: Pool
     report: Callable[[str], None]
+    notes: list[str] = field(default_factory=list)
 
     @property
     def lattice(self) -> Lattice:
@@ -66,6 +67,12 @@ class Problem:
     def count_ranges(self, ncells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the composition window's `count_ranges` for `ncells` cells."""
         return self.pool.composition.count_ranges(self.lattice, ncells, self.settings.max_atoms)
+
+    def most_atoms(self, ncells: int) -> tuple[int, ...]:
+        """Return for each element a count that no wanted composition of `ncells` cells exceeds."""
+        atoms, lower, upper = self.count_ranges(ncells)
+        left_by_others = atoms[:, None] - lower.sum(axis=1, keepdims=True) + lower
+        return tuple(np.minimum(upper, left_by_others).max(axis=0).tolist())
 
     def may_fit(self, ncells: int) -> bool:
         """Whether `ncells` cells may hold a wanted composition."""

@@ -137,4 +137,4 @@ def _notes(problem: Problem, covered: int, truncated: bool) -> tuple[str, ...]:
             f"The window of {settings.window_meV:g} meV/atom holds more than the {settings.max_candidates:,} orderings "
             f"that are kept. Those above {max(problem.pool.cut, 0) * 1000:.3f} meV/atom may have been left out."
         )
-    return tuple(notes)
+    return (*notes, *problem.notes)

@@ -9,6 +9,8 @@ from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.supercells import hermite, hnf_matrix
 from aiida_csplattice.search import chain_tables
 from aiida_csplattice.search.anneal import fields, seeds
+from aiida_csplattice.search.anneal.atlas import CAPACITY
+from aiida_csplattice.search.anneal.kernels import anneal_runs
 from aiida_csplattice.search.compiling import bare_kernel
 from aiida_csplattice.search.fold import active_sites
 from aiida_csplattice.search.streams import new_stream
@@ -102,3 +104,22 @@ def test_large_cells_are_sampled():
     lattice = CASES["fcc"]
     found = searched(ising(lattice, [0.02, -0.005]), "anneal", 108, composition="AuCu107", effort=0.1)
     assert element_counts(lattice, found.orderings[:1]).tolist() == [[1, 107]]
+
+
+def test_a_task_ends_when_the_last_step_of_a_run_fills_the_atlas(monkeypatch):
+    calls = []
+
+    def fill(state, landscape, atlas, walker, seeds, starts):
+        assert not atlas.used[0], "a full atlas takes no step, so this would be called for ever"
+        calls.append(anneal_runs(state, landscape, atlas, walker, seeds, starts[:1]))
+        atlas.lowest[atlas.used[0] :], atlas.used[0] = np.inf, CAPACITY
+        return calls[-1]
+
+    monkeypatch.setattr("aiida_csplattice.search.anneal.task.anneal_runs", fill)
+    searched(random_expansion(CASES["bcc"], 0), "anneal", 4, runs=8)
+    assert len(calls) >= 8
+
+
+def test_sizes_that_a_small_effort_leaves_out_are_named():
+    found = searched(random_expansion(CASES["fcc"], 0), "anneal", 64, effort=0.05)
+    assert any("too short to anneal cells beyond" in note for note in found.notes)

@@ -203,3 +203,12 @@ def test_growth_makes_the_two_phases_that_the_paper_leaves_out_of_nb_w(data_dir)
     assert len(known) == len(training.orderings) - 2
     potential = fit(training.lattice, known, training.energies[rows], FitSettings(cutoffs="first_shell"))
     assert left_out <= set(searched(potential, "grow", 16, runs=5000, known=known).orderings)
+
+
+def test_the_bias_stays_finite_with_more_fillings_than_an_integer_holds():
+    potential = random_expansion(named_lattice("fcc", ["Ag", "Au", "Cu", "Pd"], 3.9), 0, (1,))
+    growth = Growth.prepare(pose(potential, SearchSettings(max_atoms=16, growth_shells=3)))
+    grower = growth.grower(np.array([10.0, 0, 0, 0]), new_stream(np.random.default_rng(0)))
+    kernels.grow_runs(grower, 0, 2, np.zeros((2, 6), dtype=np.int64), np.zeros((2, 16), dtype=np.uint8))
+    assert grower.bias.used[0]
+    assert np.isfinite(lay(grower, 4 * np.eye(3), [(0, 0, 0, 0, 0)], (0, 1, 0, 0))).all()

@@ -8,7 +8,10 @@ from aiida_csplattice.lattice.composition import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.search import chain_tables
+from aiida_csplattice.search.run import pose
+from aiida_csplattice.search.settings import SearchSettings
 from aiida_csplattice.search.sweep import run
+from aiida_csplattice.search.sweep.layout import build_layout
 from support.lattices import LATTICES
 from support.searching import every_ordering, heights_above_hull, ising, mixed, random_expansion, random_train, searched
 
@@ -114,6 +117,19 @@ def test_threads_and_split_supercells_change_nothing(capacity, monkeypatch):
     assert one.orderings == three.orderings
     assert np.array_equal(one.energies, three.energies)
     assert set(one.orderings) == set(whole.orderings)
+
+
+def test_a_dilute_alloy_of_many_elements_needs_only_small_tables():
+    potential = random_expansion(CASES["six"], 0, (2,))
+    settings = SearchSettings(max_atoms=24, composition="Mo>=0.875")
+    layout = build_layout(potential.lattice, 24, False, pose(potential, settings).most_atoms(24))
+    assert len(layout.counts) <= 4**5 + 1
+    assert_equals_brute_force(potential, 4, 1e3, "Mo>=0.5")
+
+
+def test_effort_stops_a_sweep_within_a_supercell():
+    found = swept(random_expansion(CASES["six"], 0, (2,)), 30, composition="Cr6Mo5Nb5Ta5V5W4", effort=0.05)
+    assert found.exhaustive_up_to < 30
 
 
 def test_a_hopeless_sweep_is_refused_with_the_estimate_and_a_feasible_size():

@@ -58,14 +58,18 @@ def list_supercells(problem: Problem, smallest: int, budget: Budget, rng: np.ran
     sizes = [ncells for ncells in range(smallest, problem.max_cells + 1) if problem.may_fit(ncells)]
     small, large = np.split(np.array(sizes, dtype=int), [np.searchsorted(sizes, _LISTED_CELLS, side="right")])
     groups = [group.tolist() for group in np.array_split(large, _LARGE_SIZES) if len(group)]
-    for ncells in [*small.tolist(), *(max(group, key=_divisors) for group in groups)]:
+    chosen = [*small.tolist(), *(max(group, key=_divisors) for group in groups)]
+    for ncells in chosen:
         every = distinct_supercells(lattice, ncells)
         budget.charge(_LISTING * len(every))
         if ncells > _LISTED_CELLS:
             orders = stabiliser(lattice, every).sum(axis=1)
             every = tuple(every[index] for index in np.argsort(rng.random(len(every)) / orders**2)[:_SAMPLE])
         hnfs += every
-        if budget.is_spent:
+        if budget.is_spent and ncells != chosen[-1]:
+            problem.notes.append(
+                f"The limit was too short to anneal cells beyond {problem.atoms_covered(ncells)} atoms."
+            )
             break
     count = len(hnfs)
     return Supercells(

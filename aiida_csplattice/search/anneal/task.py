@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from aiida_csplattice.lattice.supercells import Hnf
-from aiida_csplattice.search.anneal.atlas import Landscape, new_atlas
+from aiida_csplattice.search.anneal.atlas import CAPACITY, Landscape, new_atlas
 from aiida_csplattice.search.anneal.fields import State, new_state, refresh
 from aiida_csplattice.search.anneal.kernels import Walker, anneal_runs
 from aiida_csplattice.search.anneal.seeds import Seeds, compact_cell, pack_seeds
@@ -84,7 +84,7 @@ class Stage:
         atlas, walker = new_atlas(landscape, len(state.labels)), self._walker(state, hnf, rng)
         starts = rng.integers(ceil(len(self.seeds.starts) / _SEEDED), size=runs)
         batch, done, steps = max(1, int(_CALL / _step_effort(state) / walker.steps)), 0, 0
-        while done < runs and steps == done * walker.steps and not self.budget.is_late:
+        while done < runs and atlas.used[0] < CAPACITY and not self.budget.is_late:
             steps += anneal_runs(state, landscape, atlas, walker, self.seeds, starts[done : done + batch])
             done = -(-steps // walker.steps)
         rows = np.flatnonzero(np.isfinite(atlas.lowest[: atlas.used[0]]))

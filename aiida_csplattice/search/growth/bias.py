@@ -71,9 +71,9 @@ def add_bias(
 
 
 @inlined
-def _agree(hoods: Neighbourhoods, bias: Bias, kind: int) -> int:
+def _agree(hoods: Neighbourhoods, bias: Bias, kind: int) -> float:
     """Mark the images of each word that agree with the filled `digits`, and count the ways to fill the empty ones."""
-    fillings, agreeing = 1, bias.agreeing[: bias.used[0]]
+    fillings, agreeing = 1.0, bias.agreeing[: bias.used[0]]  # three shells of fcc would overflow an integer
     for word in range(len(agreeing)):
         agreeing[word] = -np.int64(bias.kinds[word] == kind)
     for position in range(hoods.sizes[kind]):

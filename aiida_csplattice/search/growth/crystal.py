@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_csplattice.lattice.kernels import cell_index, hermite_rows
+from aiida_csplattice.lattice.kernels import cell_index, hermite_rows, wrap_cell
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.search.compiling import helper, inlined, merged
 from aiida_csplattice.search.growth.surroundings import Surroundings
@@ -69,14 +69,6 @@ def new_crystal(lattice: Lattice, near: Surroundings, max_cells: int, most_atoms
 
 
 @inlined
-def wrap(hnf: np.ndarray, i: int, j: int, k: int) -> tuple[int, int, int]:
-    """Return the primitive cell of the supercell that is a copy of (i, j, k)."""
-    layer = k // hnf[5]
-    row = (j - layer * hnf[4]) // hnf[2]
-    return (i - layer * hnf[3] - row * hnf[1]) % hnf[0], j - layer * hnf[4] - row * hnf[2], k - layer * hnf[5]
-
-
-@inlined
 def grid_index(crystal: GrowingCrystal, site: np.ndarray) -> int:
     """Return the index in the grid of ``(basis, i, j, k)``."""
     return cell_index(crystal.hnf, site[1], site[2], site[3]) * len(crystal.offsets) + site[0]
@@ -90,7 +82,7 @@ def look_around(crystal: GrowingCrystal, site: np.ndarray, count: int, own: int)
     """
     hnf, nsites, indices = crystal.hnf, len(crystal.offsets), crystal.indices
     a, b, c, d, e, f = hnf[0], hnf[1], hnf[2], hnf[3], hnf[4], hnf[5]
-    i0, j0, k0 = wrap(hnf, site[1], site[2], site[3])
+    i0, j0, k0 = wrap_cell(hnf, site[1], site[2], site[3])
     offsets = crystal.offsets[site[0]]
     bases, across, along, up = offsets[0], offsets[1], offsets[2], offsets[3]
     # Both summands are inside the supercell, so comparisons do the work of divisions, and the loop vectorises.
@@ -177,7 +169,7 @@ def _reshape(crystal: GrowingCrystal, sites: np.ndarray, counts: np.ndarray) -> 
         given, offsets = sites[basis], crystal.offsets[basis]
         for place in range(counts[basis]):
             i, j, k = np.int64(given[1, place]), np.int64(given[2, place]), np.int64(given[3, place])
-            offsets[1, place], offsets[2, place], offsets[3, place] = wrap(crystal.hnf, i, j, k)
+            offsets[1, place], offsets[2, place], offsets[3, place] = wrap_cell(crystal.hnf, i, j, k)
 
 
 @helper

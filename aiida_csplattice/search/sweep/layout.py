@@ -1,4 +1,4 @@
-"""How the sweep divides the sites of a supercell. This depends on the lattice and the size, not on the potential.
+"""How the sweep divides the sites of a supercell. This does not depend on the potential's values.
 
 The *outer* sites come first and are walked as a tree. The labellings of the *lane* sites lie side by side in vectors,
 to be bounded together. Those of the *tail* sites form a row, which is evaluated only for lanes that pass the bound.
@@ -13,12 +13,14 @@ import numpy as np
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import Hnf, supercell_permutations
 from aiida_csplattice.search.fold import slots_of
+from aiida_csplattice.search.settings import MAX_SEARCH_ATOMS
 from aiida_csplattice.search.simd import WIDE, padded
 
 # Labellings of the lanes and of the tail. More spread the cost of a node further, but leave fewer outer sites for
 # symmetry to act on, and take longer to tabulate.
 _MOST_LABELLINGS = 256
 _MOST_WITH_CHAINS = 64
+_TOO_MANY = MAX_SEARCH_ATOMS + 1  # atoms of the composition that stands for all unwanted ones
 _SHARE = 4  # lanes and tail each take one site in this many
 
 
@@ -54,8 +56,11 @@ class Layout:
 
 
 @lru_cache(maxsize=64)
-def build_layout(lattice: Lattice, ncells: int, with_chains: bool) -> Layout:
-    """Return the layout for all supercells of one size. Sites that allow the same species are kept together."""
+def build_layout(lattice: Lattice, ncells: int, with_chains: bool, most_atoms: tuple[int, ...]) -> Layout:
+    """Return the layout for all supercells of one size. Sites that allow the same species are kept together.
+
+    All compositions with more than `most_atoms` of an element are merged, so that a narrow window has small tables.
+    """
     kinds = np.sort(np.repeat(np.take(lattice.sublattices, lattice.active), ncells))
     radix = np.array([len(lattice.allowed[kind]) for kind in kinds], dtype=np.int64)
     most = _MOST_WITH_CHAINS if with_chains else _MOST_LABELLINGS
@@ -69,11 +74,11 @@ def build_layout(lattice: Lattice, ncells: int, with_chains: bool) -> Layout:
     steps, first_leaf = [np.zeros((0, atoms.shape[1]), dtype=np.int64)], 0
     for kind, labels in zip(kinds[:outer], radix[:outer], strict=True):
         first_leaf += len(counts)
-        counts, step = _advance(counts, atoms[kind, np.minimum(np.arange(atoms.shape[1]), labels - 1)])
+        counts, step = _advance(counts, atoms[kind, np.minimum(np.arange(atoms.shape[1]), labels - 1)], most_atoms)
         steps.append(step + first_leaf)
-    counts, middle = _advance(counts, atoms[kinds[outer:tail], lane_labels].sum(axis=1))
+    counts, middle = _advance(counts, atoms[kinds[outer:tail], lane_labels].sum(axis=1), most_atoms)
     middle[:, ~real_lanes] = len(counts)
-    counts, final = _advance(counts, atoms[kinds[tail:], tail_labels].sum(axis=1))
+    counts, final = _advance(counts, atoms[kinds[tail:], tail_labels].sum(axis=1), most_atoms)
     final[:, ~real_tails] = len(counts)
     final = np.vstack([final, np.full(len(tail_labels), len(counts))])
     low = indicators.shape[2]
@@ -130,7 +135,7 @@ def _row(radix: np.ndarray, most_labels: int) -> tuple[np.ndarray, np.ndarray, n
     return np.ascontiguousarray(labels), np.tile(real, len(highs)), np.ascontiguousarray(indicators, dtype=np.float32)
 
 
-def _advance(counts: np.ndarray, additions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _advance(counts: np.ndarray, additions: np.ndarray, most: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct sums of a row of `counts` and one of `additions`, and which of them each pair gives."""
     least = counts.min(axis=0)
     counts = counts - least
@@ -138,4 +143,8 @@ def _advance(counts: np.ndarray, additions: np.ndarray) -> tuple[np.ndarray, np.
     added, which = np.unique(np.ravel_multi_index(additions.T, extents), return_inverse=True)
     codes = np.add.outer(np.ravel_multi_index(counts.T, extents), added)
     distinct, index = np.unique(codes, return_inverse=True)
-    return np.column_stack(np.unravel_index(distinct, extents)) + least, index.reshape(codes.shape).take(which, axis=1)
+    sums = np.column_stack(np.unravel_index(distinct, extents)) + least
+    if not (within := (sums <= most).all(axis=1)).all():
+        index = np.where(within, np.cumsum(within) - 1, within.sum())[index]
+        sums = np.vstack([sums[within], _TOO_MANY * (np.arange(len(most)) == 0)])
+    return sums, index.reshape(codes.shape).take(which, axis=1)

@@ -68,7 +68,7 @@ def sweep(problem: Problem, budget: Budget, *, share: float | None = None) -> in
 
 
 def _sweep_size(problem: Problem, ncells: int, expected: float, budget: Budget) -> bool:
-    layout = build_layout(problem.lattice, ncells, len(problem.tables.chains.bases) > 0)
+    layout = build_layout(problem.lattice, ncells, len(problem.tables.chains.bases) > 0, problem.most_atoms(ncells))
     size = Size.prepare(problem, layout, budget)
     if not size.bars.alive[0]:
         return True

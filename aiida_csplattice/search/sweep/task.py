@@ -41,7 +41,8 @@ class Haul:
 
 @dataclass(frozen=True, eq=False)
 class Size:
-    """What the tasks of one size share: the `bars` as they stand at the start, without a margin."""
+    """What the tasks of one size share: the `bars` as they stand at the start, without a margin, and the
+    `effort` that was left then."""
 
     tables: Tables
     layout: Layout
@@ -49,6 +50,7 @@ class Size:
     window: float
     capacity: int
     budget: Budget
+    effort: float
 
     @classmethod
     def prepare(cls, problem: Problem, layout: Layout, budget: Budget) -> Self:
@@ -65,7 +67,7 @@ class Size:
             alive[: shape.first_leaf] = alive[shape.step].any(axis=1)
         best, cut = np.full(len(hull), np.inf), np.array([pool.cut])
         bars = Bars(atoms, hull, best, cut, pool.reach, 0.0, rows, tilts, leans, peaks, peaks[shape.middle], alive)
-        return cls(problem.tables, layout, bars, pool.window, pool.capacity, budget)
+        return cls(problem.tables, layout, bars, pool.window, pool.capacity, budget, budget.effort - budget.spent)
 
     def thin(self, found: Found, cut: float) -> tuple[np.ndarray, float]:
         """Return the rows worth keeping: the lowest of each composition, and the lowest of those within the window.
@@ -93,10 +95,11 @@ class Size:
         room = limit + len(shape.lane_labels) * len(shape.tail_labels)
         found = Found(np.empty((room, len(sites)), dtype=np.uint8), np.empty(room), np.empty(room, dtype=np.int64))
         depth = int(np.searchsorted(np.cumprod(shape.radix, dtype=float), _BRANCHES_A_PART * parts)) + 1
-        share, done = (min(depth, shape.outer), part, parts), False
+        share, done, spent = (min(depth, shape.outer), part, parts), False, 0.0
         stretch = 1 + int(_CALL / (len(shape.lane_labels) * cost.row_price(shape, cell)))
-        while not (done or self.budget.is_late):
+        while not (done or self.budget.is_late or spent > self.effort):
             done = walk.walk(shape, cell, bars, share, (int(tally[walk.NODES]) + stretch, limit), work, found, tally)
+            spent = cost.price(shape, cell, tally)
             if tally[walk.FOUND] >= limit:
                 keep, bars.cut[0] = self.thin(Found(*(array[: tally[walk.FOUND]] for array in found)), bars.cut[0])
                 for array in found:
@@ -106,7 +109,7 @@ class Size:
         labels = np.zeros((count, self.layout.ncells * self.tables.lattice.nsites), dtype=np.uint8)
         labels[:, sites] = found.labels[:count]
         kept = Found(labels, found.energies[:count].copy(), found.compositions[:count].copy())
-        return kept, float(bars.cut[0]), cost.price(shape, cell, tally), done
+        return kept, float(bars.cut[0]), spent, done
 
     def _supercell(self, hnf: Hnf, sites: np.ndarray, symmetries: np.ndarray) -> Supercell:
         lattice, ncells = self.tables.lattice, self.layout.ncells
