@@ -38,4 +38,4 @@ def command(identifiers: tuple[str, ...], output: Path, overwrite: bool, profile
         f"  computers: {', '.join(contents.computers) or 'none'}",
         f"  {_ALSO}",
     ]
-    finish(as_json, {"output": output, **asdict(contents)}, *lines)
+    finish(as_json, {"files": [output], **asdict(contents)}, *lines)

@@ -46,7 +46,7 @@ def command(
 
     DATA are files or folders of finished calculations. No profile is needed.
     """
-    from aiida_csplattice.cli.reading import print_reading, reading_payload
+    from aiida_csplattice.cli.reading import files_read, print_reading, reading_payload
     from aiida_csplattice.io.potential_file import write_potential
     from aiida_csplattice.io.training import load_training
     from aiida_csplattice.potentials.fitting import fit
@@ -58,6 +58,7 @@ def command(
     settings = FitSettings.parse(preset("fit", (protocol or DEFAULT).lower()) | given)
     check_output(output, [*data, Path(lattice)])
     training = load_training(data, lattice, elements=[elements] if elements else None, trust_energies=trust_energies)
+    check_output(output, files_read(training))
     print_reading(training)
     potential = fit(training.lattice, training.orderings, training.energies, settings, seed=seed or 0)
     write_potential(output, potential)

@@ -21,7 +21,7 @@ def command(
 
     DATA are files or folders of finished calculations, on any lattices. No profile is needed.
     """
-    from aiida_csplattice.cli.reading import print_reading, reading_payload
+    from aiida_csplattice.cli.reading import files_read, print_reading, reading_payload
     from aiida_csplattice.io.read import read_entries
     from aiida_csplattice.io.write import write_text
     from aiida_csplattice.report.from_files import results_from_reading
@@ -31,6 +31,7 @@ def command(
 
     check_output(output, data)
     reading = read_entries(data)
+    check_output(output, files_read(reading))
     print_reading(reading)
     results = results_from_reading(reading, trust_energies=trust_energies)
     off_hull = [{"origin": phase.origin, "reason": phase.excluded} for phase in results.phases if phase.excluded]

@@ -56,6 +56,11 @@ class _Commands(click.Group):
             if as_json:
                 click.echo(json.dumps({"error": error.format_message()}))
             raise
+        except KeyboardInterrupt:
+            say("Interrupted.")
+            if as_json:
+                click.echo(json.dumps({"error": "Interrupted."}))
+            ctx.exit(130)
         except (InputError, OSError) as error:
             if isinstance(error, OSError) and error.filename is None:  # such as a closed pipe, which is no bad input
                 raise

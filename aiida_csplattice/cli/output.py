@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_
 
 def check_output(output: Path | None, inputs: Iterable[Path]) -> None:
     """Refuse an output that would overwrite one of the inputs."""
-    if output is not None and output.resolve() in {path.resolve() for path in inputs}:
+    if output is not None and os.path.realpath(output) in map(os.path.realpath, inputs):
         raise InputError(f"{output} is one of the inputs. Choose another name for the output.")
 
 

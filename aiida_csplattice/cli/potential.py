@@ -33,6 +33,6 @@ def command(identifier: str, round: int | None, output: Path | None, profile: st
     if output is not None:
         write_potential(output, potential)
         lines.append(f"Wrote {output}.")
-    payload = {"kind": potential.kind, "description": potential.description, "n_structures": quality.n_structures}
+    payload = {"model": potential.kind, "description": potential.description, "n_structures": quality.n_structures}
     errors = {"train_rmse_meV": in_mev(quality.train_rmse), "cv_rmse_meV": in_mev(quality.cv_rmse)}
-    finish(as_json, {**payload, **errors, "output": output}, *lines)
+    finish(as_json, {**payload, **errors, "files": [output] if output else []}, *lines)

@@ -27,7 +27,7 @@ def command(potential_file: Path, structures: tuple[Path, ...], output: Path, as
     with `energy` and `energy_std` in eV for the whole cell. One that is not on the lattice keeps its place, and has
     `not_predicted`, the reason, instead. No profile is needed.
     """
-    from aiida_csplattice.cli.reading import print_reading, reading_payload
+    from aiida_csplattice.cli.reading import files_read, print_reading, reading_payload
     from aiida_csplattice.io.potential_file import read_potential
     from aiida_csplattice.io.predictions import predict_entries, rmse, write_predictions
     from aiida_csplattice.io.read import read_entries
@@ -36,6 +36,7 @@ def command(potential_file: Path, structures: tuple[Path, ...], output: Path, as
     check_output(output, [potential_file, *structures])
     potential = read_potential(potential_file)
     reading = read_entries(structures, need_energy=False)
+    check_output(output, files_read(reading))
     print_reading(reading)
     predictions = predict_entries(potential, reading.entries)
     write_predictions(output, predictions)

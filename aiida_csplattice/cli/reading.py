@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from aiida_csplattice.cli.output import say
+from aiida_csplattice.io.entries import source_of
 
 if TYPE_CHECKING:
     from aiida_csplattice.io.entries import Reading
@@ -24,7 +26,7 @@ def print_reading(reading: Reading | Training) -> None:
 
 def reading_lines(reading: Reading | Training) -> list[str]:
     """Return what `print_reading` prints."""
-    sources = Counter(_source(entry.origin) for entry in reading.entries)
+    sources = Counter(source_of(entry.origin) for entry in reading.entries)
     took = f"Took {_count(len(reading.entries), 'structure')} from"
     if len(sources) == 1:
         lines = [f"{took} {next(iter(sources))}."]
@@ -39,7 +41,7 @@ def reading_lines(reading: Reading | Training) -> list[str]:
         lines.append(f"Left out {len(reading.skipped)}:")
     by_source = defaultdict(list)
     for item in reading.skipped:
-        by_source[_source(item.origin)].append(f"  {item.origin}: {item.reason}")
+        by_source[source_of(item.origin)].append(f"  {item.origin}: {item.reason}")
     for source, reasons in by_source.items():
         lines += reasons[:_MOST_FRAMES]
         if len(reasons) > _MOST_FRAMES:
@@ -56,9 +58,10 @@ def reading_payload(reading: Reading | Training) -> dict[str, Any]:
     }
 
 
-def _source(origin: str) -> str:
-    name, mark, frame = origin.rpartition("#")
-    return name if mark and frame.isdigit() else origin
+def files_read(reading: Reading | Training) -> set[Path]:
+    """Return the files that gave a structure, or held one that was left out, also those found in a folder."""
+    frames = [item.origin for item in reading.skipped if source_of(item.origin) != item.origin]
+    return {Path(source_of(origin)) for origin in (*frames, *(entry.origin for entry in reading.entries))}
 
 
 def _count(number: int, noun: str) -> str:

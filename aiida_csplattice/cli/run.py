@@ -55,6 +55,8 @@ def command(profile: str | None, as_json: bool, dry_run: bool, **given: Any) -> 
     from aiida_csplattice.workflows.inputs import Blueprint
 
     blueprint = Blueprint.check(settings, lambda: open_profile(profile, submit=submit and not dry_run))
+    if out is not None:
+        _check_inputs_survive(blueprint, out)
     _describe(blueprint)
     if dry_run:
         _preview(blueprint, as_json)
@@ -67,37 +69,34 @@ def _settings(
 ) -> tuple[CampaignSettings, Path | None, bool]:
     """Lay the options over the campaign file, if there is one. Also return `out` and `submit`, which are not stored."""
     from aiida_csplattice.errors import InputError
+    from aiida_csplattice.io.names import user_path
     from aiida_csplattice.protocols import merge
     from aiida_csplattice.settings.campaign import CampaignSettings
-    from aiida_csplattice.settings.files import is_yaml, read_campaign_file, with_assignments, with_relaxer
+    from aiida_csplattice.settings.files import is_yaml, nested, read_campaign_file, with_assignments, with_relaxer
 
     files, elements = [word for word in words if is_yaml(word)], [word for word in words if not is_yaml(word)]
     if len(files) > 1:
         raise InputError(f"Give one campaign file, not {len(files)}.")
     values = read_campaign_file(Path(files[0])) if files else {}
     chosen = {key: value for key, value in given.items() if value is not None and value is not False and value != ()}
-    values = with_relaxer(merge(_long_form(values), _long_form(chosen)), relaxer, code)
+    values = with_relaxer(merge(nested(values), nested(chosen)), relaxer, code)
     values = with_assignments(values | ({"elements": elements} if elements else {}), assignments)
     if values.get("lattice") is None:
         raise InputError("No lattice is given. Name one, as in `csplattice run Nb W --lattice bcc`.")
     out, submit = values.pop("out", None), values.pop("submit", False)
     if not isinstance(submit, bool):
         raise InputError(f"submit is true or false, not {submit!r}.")
-    return CampaignSettings.parse(values), None if out is None else Path(str(out)), submit
+    return CampaignSettings.parse(values), None if out is None else user_path(str(out)), submit
 
 
-def _long_form(values: dict[str, Any]) -> dict[str, Any]:
-    """Put the options that stand for a nested or a negated key in that key's place."""
-    from aiida_csplattice.protocols import merge
-    from aiida_csplattice.settings.files import with_relaxer
+def _check_inputs_survive(blueprint: Blueprint, out: Path) -> None:
+    from aiida_csplattice.cli.output import check_output
+    from aiida_csplattice.cli.reading import files_read
+    from aiida_csplattice.report.outputs import IDEAL_FILE, RELAXED_FILE
 
-    rest = {"build_on" if key == "from" else key: value for key, value in values.items()}
-    if "binaries_first" in rest:
-        rest = merge({"selection": {"binaries_first": rest.pop("binaries_first")}}, rest)
-    if rest.pop("no_ground_states", False):
-        rest["ground_states"] = False
-    code = rest.pop("code", None)
-    return rest if code is None else with_relaxer(rest, None, str(code))
+    table = Path(blueprint.settings.relaxer.file or "")
+    for name in (RELAXED_FILE, IDEAL_FILE):
+        check_output(out / name, [*files_read(blueprint.data), *files_read(blueprint.references), table])
 
 
 def _describe(blueprint: Blueprint) -> None:

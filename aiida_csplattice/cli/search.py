@@ -50,9 +50,11 @@ _ROWS = 30
 @options.JSON
 def command(potential_file: Path, output: Path | None, as_json: bool, **given: Any) -> None:
     """Find the orderings on or near a potential's hull."""
+    from aiida_csplattice.io.entries import PREDICTED
     from aiida_csplattice.io.potential_file import read_potential
     from aiida_csplattice.io.write import write_structures
     from aiida_csplattice.lattice.ordering import to_atoms
+    from aiida_csplattice.report.text import MEV
     from aiida_csplattice.search.run import search
     from aiida_csplattice.search.settings import SearchSettings
 
@@ -65,11 +67,14 @@ def command(potential_file: Path, output: Path | None, as_json: bool, **given: A
         structures = [
             to_atoms(potential.lattice, ordering) for ordering in found.orderings[: None if output else _ROWS]
         ]
+        energies = found.energies.tolist()
         info = [
-            {"above_hull_meV": 1000 * height, "method": method, "ordering": ordering.key}
-            for ordering, height, method in zip(found.orderings, found.above_hull, found.methods, strict=True)
+            {PREDICTED: energy, "above_hull_meV": MEV * height, "method": method, "ordering": ordering.key}
+            for ordering, energy, height, method in zip(
+                found.orderings, energies, found.above_hull, found.methods, strict=True
+            )
         ]
-        files = write_structures(output, structures, found.energies.tolist(), info) if output else []
+        files = write_structures(output, structures, energies, info) if output else []
     payload = {
         "seconds": found.seconds,
         "exhaustive_up_to": found.exhaustive_up_to,
@@ -93,10 +98,12 @@ def command(potential_file: Path, output: Path | None, as_json: bool, **given: A
 def _table(found: "Candidates", structures: list["Atoms"]) -> "Table":
     from rich.table import Column, Table
 
+    from aiida_csplattice.report.text import mev
+
     numbers = (Column(name, justify="right") for name in ("atoms", "energy (eV/atom)", "above hull (meV/atom)"))
     caption = f"and {len(found) - len(structures):,} more" if len(found) > len(structures) else None
     table = Table("formula", *numbers, "found by", box=None, caption=caption, caption_justify="left")
     for atoms, energy, height, method in zip(structures, found.energies, found.above_hull, found.methods, strict=False):
-        cells = (str(len(atoms)), f"{energy / len(atoms):.4f}", f"{1000 * height:.2f}")
+        cells = (str(len(atoms)), f"{energy / len(atoms):.4f}", mev(height, 2))
         table.add_row(atoms.get_chemical_formula("metal"), *cells, method)
     return table

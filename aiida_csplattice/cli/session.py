@@ -57,7 +57,7 @@ def launch_and_report(launch: Launch, *, submit: bool, out: Path | None, as_json
     """Run or submit a campaign. After a run, write its files and print its stable phases."""
     from aiida_csplattice.campaigns.results import read_results
     from aiida_csplattice.campaigns.status import status
-    from aiida_csplattice.cli.status import status_lines
+    from aiida_csplattice.cli.status_text import status_lines
     from aiida_csplattice.report.outputs import default_folder, write_outputs
     from aiida_csplattice.report.table import stable_table
 

@@ -26,7 +26,6 @@ def command(identifier: str, output: Path | None, profile: str | None, as_json: 
     _, record = find_record(node)
     atoms, energy = atoms_of(node), record.energy if record.structure == node.uuid else None
     poscar = format_poscar(atoms)
-    if output is not None:
-        write_structures(output, [atoms], [energy], [{"uuid": node.uuid}])
-    payload = {"uuid": node.uuid, "formula": record.formula, "energy_eV": energy, "poscar": poscar, "output": output}
+    files = [] if output is None else write_structures(output, [atoms], [energy], [{"uuid": node.uuid}])
+    payload = {"uuid": node.uuid, "formula": record.formula, "energy_eV": energy, "poscar": poscar, "files": files}
     finish(as_json, payload, poscar.rstrip() if output is None else f"Wrote {record.formula} to {output}.")

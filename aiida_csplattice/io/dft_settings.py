@@ -5,10 +5,11 @@ The form is a JSON mapping. A key that is missing or None is unknown, and never 
     code, functional    "vasp", "PBE"; additions are suffixes, as in "PBE+U+D3"
     potentials          {element: title}
     hubbard_eV          {element: U - J}
-    encut_eV, spin, smearing, sigma_eV, pressure_kbar
+    encut_eV, spin, smearing, sigma_eV, pressure_kbar, lasph
     kspacing            the widest step of the k-mesh in 1/Å, with the factor 2π, as VASP's KSPACING
     kspacing_up_to      the largest KSPACING that gives the same mesh, where only the mesh is known
     relaxation          "full" or "volume"
+    details             {input: value} of a campaign's relaxer, which must agree exactly with another campaign's
 """
 
 import json
@@ -33,6 +34,7 @@ _GGA = {"PE": "PBE", "PS": "PBEsol", "91": "PW91", "RP": "RPBE", "RE": "revPBE",
 _POTENTIAL_SETS = {"PAW_PBE": "PBE", "PAW_GGA": "PW91", "PAW": "LDA"}
 _DISPERSION = {1: "D2", 10: "D2", 11: "D3", 12: "D3(BJ)", 13: "D4", 2: "TS", 20: "TS"}
 _SMEARING = {-5: "tetrahedron", -4: "tetrahedron", -1: "fermi-dirac", 0: "gaussian"}
+_SWITCHES = {"spin": "spin polarisation", "lasph": "LASPH"}
 _NUMBERS = {"encut_eV": ("cutoff", "eV"), "sigma_eV": ("smearing width", "eV"), "pressure_kbar": ("pressure", "kbar")}
 
 
@@ -41,10 +43,11 @@ def checked_settings(values: Any) -> dict[str, Any]:
     if not isinstance(values, dict):
         raise InputError("its settings are not a mapping")
     numbers = [values.get(key) for key in (*_NUMBERS, "kspacing", "kspacing_up_to")]
-    titles, hubbard = (values.get(key) or {} for key in ("potentials", "hubbard_eV"))
+    titles, hubbard, details = (values.get(key) or {} for key in ("potentials", "hubbard_eV", "details"))
     if not (
         isinstance(titles, dict)
         and isinstance(hubbard, dict)
+        and isinstance(details, dict)
         and all(isinstance(title, str | None) for title in titles.values())
         and all(isinstance(number, int | float | None) for number in (*numbers, *hubbard.values()))
     ):
@@ -60,8 +63,9 @@ def mismatches(a: Settings | None, b: Settings | None) -> list[str]:
     if _differs(a, b, "code"):
         return reasons
     reasons += [f"{key} {a[key]}, not {b[key]}" for key in ("smearing", "relaxation") if _differs(a, b, key)]
-    if _known(a, b, "spin") and bool(a["spin"]) != bool(b["spin"]):
-        reasons.append("spin polarisation " + ("on, not off" if a["spin"] else "off, not on"))
+    for key, name in _SWITCHES.items():
+        if _known(a, b, key) and bool(a[key]) != bool(b[key]):
+            reasons.append(f"{name} {'on, not off' if a[key] else 'off, not on'}")
     for key, (name, unit) in _NUMBERS.items():
         if _known(a, b, key) and not isclose(a[key], b[key], rel_tol=1e-3):
             reasons.append(f"{name} {a[key]:g} {unit}, not {b[key]:g} {unit}")
@@ -70,7 +74,9 @@ def mismatches(a: Settings | None, b: Settings | None) -> list[str]:
         coarse = max(a["kspacing"], b["kspacing"])
         if coarse > max(KSPACING_FACTOR * fine, FINE_KSPACING):
             reasons.append(f"k-point spacing {a['kspacing']:.3g} 1/Å, not {b['kspacing']:.3g} 1/Å")
-    return reasons
+    return reasons or [
+        f"{key} {ours}, not {theirs}" for key, ours, theirs in _shared(a, b, "details") if ours != theirs
+    ]
 
 
 def zero_mismatches(a: Settings | None, b: Settings | None) -> list[str]:
@@ -132,6 +138,7 @@ def vasp_settings(
         "spin": int(tags.get("ISPIN", 1)) == 2 or _on(tags.get("LNONCOLLINEAR")) or _on(tags.get("LSORBIT")),
         "smearing": _SMEARING.get(smearing, "methfessel-paxton"),
         "sigma_eV": float(tags.get("SIGMA", 0.2)) if smearing >= -1 else None,
+        "lasph": _on(tags.get("LASPH")),
         "kspacing": kspacing,
         "pressure_kbar": float(tags.get("PSTRESS", 0.0)),
     }

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from math import isfinite, nan
+from math import nan
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,9 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.limits import MAX_ENERGY_PER_ATOM
 from aiida_csplattice.lattice.mapping import MAX_ATOMS
 
+#: Keys that repeat an energy which no calculation gave for that very structure, and what it is instead.
+PREDICTED, AFTER_RELAXATION = "predicted_energy", "energy_after_relaxation"
+_BORROWED = {PREDICTED: "a potential's prediction", AFTER_RELAXATION: "that of the structure that it relaxed to"}
 _REASONS_IN_AN_ERROR = 8
 
 
@@ -70,6 +73,8 @@ class Reading:
                 skipped.append(item)
                 continue
             entry = _without_vacancies(item if isinstance(item, Entry) else item.entry)
+            if not need_energy and _is_absurd(entry):
+                entry = replace(entry, energy=None)
             if fault := _fault(entry, need_energy and isinstance(item, Entry)):
                 skipped.append(Skipped(entry.origin, fault))
             elif need_energy and isinstance(item, Unfinished):
@@ -77,6 +82,20 @@ class Reading:
             else:
                 entries.append(entry)
         return cls(entries, skipped, unfinished)
+
+
+def source_of(origin: str) -> str:
+    """Return an origin without its frame or row."""
+    name, mark, frame = origin.rpartition("#")
+    return name if mark and frame.isdigit() else origin
+
+
+def without_borrowed_energy(item: Finding) -> Finding:
+    """Drop an energy that is not the structure's own. One that has since been computed anew stays."""
+    if not isinstance(item, Entry) or item.energy is None:
+        return item
+    is_borrowed = any(np.array_equal(item.atoms.info.get(key, nan), item.energy) for key in _BORROWED)
+    return replace(item, energy=None) if is_borrowed else item
 
 
 def nothing_usable(what: str, skipped: Sequence[Skipped]) -> InputError:
@@ -103,12 +122,17 @@ def _fault(entry: Entry, need_energy: bool) -> str | None:
         return 'it has no periodic cell (in extended XYZ: Lattice="...")'
     if entry.energy is None:
         return _no_energy(atoms) if need_energy else None
-    if not isfinite(entry.energy) or abs(entry.energy) > MAX_ENERGY_PER_ATOM * len(atoms):
-        return f"its energy is {entry.energy}"
-    return None
+    return f"its energy is {entry.energy}" if _is_absurd(entry) else None
+
+
+def _is_absurd(entry: Entry) -> bool:
+    return entry.energy is not None and not abs(entry.energy) <= MAX_ENERGY_PER_ATOM * len(entry.atoms)
 
 
 def _no_energy(atoms: Atoms) -> str:
+    for key, what in _BORROWED.items():
+        if key in atoms.info:
+            return f"its energy is {what}; to use that, name the file and not its folder"
     alike = [key for key, value in atoms.info.items() if "ener" in key.lower() and isinstance(value, float)]
     if alike:
         return f"it has no 'energy' (eV for the whole cell), only {', '.join(map(repr, alike))}"

@@ -12,6 +12,7 @@ from ase import Atoms
 
 from aiida_csplattice.errors import InputError, did_you_mean
 from aiida_csplattice.io.lattice_files import read_sites
+from aiida_csplattice.io.names import user_path
 from aiida_csplattice.io.sites import Sites
 from aiida_csplattice.io.text import parse_elements, parse_number, parse_species
 from aiida_csplattice.lattice.mapping import template_of
@@ -92,7 +93,7 @@ def _elements_of(structures: Sequence[Atoms]) -> tuple[str, ...]:
 
 def _from_file(spec: Spec) -> tuple[Path, Sites]:
     if isinstance(spec, str | Path):
-        return Path(spec).expanduser(), read_sites(Path(spec).expanduser())
+        return user_path(spec), read_sites(user_path(spec))
     if not isinstance(spec, Mapping):
         raise InputError(f"A lattice is a name such as bcc, or a file, not {spec!r:.60}.")
     for key in spec:

@@ -1,5 +1,6 @@
 """Tell a file's format from its name or its first lines."""
 
+import os
 import re
 from pathlib import Path
 
@@ -57,3 +58,8 @@ def run_label(path: Path) -> str:
 def natural_order(name: str) -> list[tuple[int, str]]:
     """A sort key by which ``2`` comes before ``10``."""
     return [(int(digits or -1), text) for digits, text in re.findall(r"([0-9]+)|([^0-9]+)", name)]
+
+
+def user_path(name: str | Path) -> Path:
+    """Expand ``~`` as a shell does, which leaves an unknown user's name as it stands."""
+    return Path(os.path.expanduser(name))  # noqa: PTH111

@@ -14,7 +14,7 @@ from aiida_csplattice.io.vasp_record import CUT_OFF, VaspRecord
 
 _TAG = re.compile(
     r"\b(GGA|METAGGA|ENCUT|ISPIN|ISMEAR|SIGMA|NELM|NSW|IBRION|ICHARG|PSTRESS|LHFCALC|AEXX|HFSCREEN|IVDW|LUSE_VDW"
-    r"|LSORBIT|LNONCOLLINEAR) *= *([^\s;]+)"
+    r"|LASPH|LSORBIT|LNONCOLLINEAR) *= *([^\s;]+)"
 )
 _LIST = re.compile(r"for each species (LDAUU|LDAUJ) *=([-\d. ]+)")
 _ITERATION = re.compile(r"Iteration *(\d+) *\( *(\d+)\)")

@@ -1,7 +1,9 @@
 """The potential file: one JSON object, the stored form of a potential."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.limits import MAX_POTENTIAL_BYTES
@@ -25,6 +27,11 @@ def read_potential(path: str | Path) -> Potential:
 
 
 def write_potential(path: str | Path, potential: Potential) -> None:
-    """Write a potential as JSON, with one line for each top-level entry."""
-    lines = [f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in potential.to_dict().items()]
-    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    """Write a potential as JSON."""
+    write_text(path, potential_text(potential.to_dict()))
+
+
+def potential_text(stored: Mapping[str, Any]) -> str:
+    """Return the file of a potential's stored form, with one line for each top-level entry."""
+    lines = [f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in stored.items()]
+    return "{\n" + ",\n".join(lines) + "\n}\n"

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.entries import Entry, Skipped, nothing_usable
+from aiida_csplattice.io.entries import AFTER_RELAXATION, PREDICTED, Entry, Skipped, nothing_usable
+from aiida_csplattice.io.extxyz import ENERGY_KEYS
 from aiida_csplattice.io.names import structure_format
 from aiida_csplattice.io.write import write_structures
 from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.potentials.base import Potential
+
+_OUTDATED = (*ENERGY_KEYS, AFTER_RELAXATION, "energy_scale", "stress")  # they belong to the energy that a structure had
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,9 @@ def write_predictions(path: Path, predictions: Sequence[Prediction]) -> None:
     if structure_format(path) in ("poscar", "cif", "json"):
         raise InputError(f"{path} names a format with no place for error bars. Give a name that ends in .extxyz.")
     info = [
-        {"energy": item.energy, "energy_std": item.std, "input_energy": item.entry.energy, "not_predicted": item.reason}
+        {key: None for key in item.entry.atoms.info if key.lower() in _OUTDATED}
+        | {"energy": item.energy, PREDICTED: item.energy, "energy_std": item.std}
+        | {"input_energy": item.entry.energy, "not_predicted": item.reason}
         for item in predictions
     ]
     write_structures(path, [item.entry.atoms for item in predictions], info=info)

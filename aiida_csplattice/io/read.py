@@ -8,10 +8,10 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.atat import parse_atat
 from aiida_csplattice.io.atat_runs import read_atat_run
 from aiida_csplattice.io.database import read_database
-from aiida_csplattice.io.entries import Entry, Finding, Reading, Skipped, nothing_usable
+from aiida_csplattice.io.entries import Entry, Finding, Reading, Skipped, nothing_usable, without_borrowed_energy
 from aiida_csplattice.io.extxyz import read_xyz
 from aiida_csplattice.io.limits import MAX_FOLDER_DEPTH, MAX_FOLDERS, MAX_LATTICE_BYTES, MAX_RUN_BYTES
-from aiida_csplattice.io.names import natural_order, structure_format, text_format
+from aiida_csplattice.io.names import natural_order, structure_format, text_format, user_path
 from aiida_csplattice.io.structures import is_pymatgen, parse_cif, parse_poscar, pymatgen_found
 from aiida_csplattice.io.text import open_bytes, read_json, read_text, reason_of
 from aiida_csplattice.io.vasp_runs import read_vasp_file, read_vasp_folder
@@ -25,7 +25,7 @@ def read_entries(paths: str | Path | Iterable[str | Path], *, need_energy: bool 
 
     What cannot be used is listed in the result with its reason. If nothing can, `InputError` gives the reasons.
     """
-    given = [Path(path).expanduser() for path in ([paths] if isinstance(paths, str | Path) else paths)]
+    given = [user_path(path) for path in ([paths] if isinstance(paths, str | Path) else paths)]
     reading = survey(given, need_energy=need_energy)
     if given and not reading.entries and not reading.unfinished:
         wanted = "structure with an energy" if need_energy else "structure"
@@ -74,7 +74,7 @@ def _walk(folder: Path, seen: set[str], depth: int) -> Iterator[Finding]:
     covered = (None, *_VASP_OUTPUTS, "poscar") if outputs else (None,)
     for path in files:
         if structure_format(path) not in covered and not (path.name == "POSCAR" and "CONTCAR" in names):
-            yield from _read_file(path, seen, named=False)
+            yield from map(without_borrowed_energy, _read_file(path, seen, named=False))
     for path in folders:
         yield from _walk(path, seen, depth + 1)
 

@@ -87,7 +87,7 @@ def format_cif(atoms: Atoms) -> str:
     """Return a CIF that lists every atom, in P1."""
     from pymatgen.io.cif import CifWriter
 
-    return str(CifWriter(_pymatgen_structure(atoms)))
+    return str(CifWriter(pymatgen_structure(atoms)))
 
 
 def pymatgen_entries(atoms_list: Sequence[Atoms], energies: Energies, ids: Sequence[str | None]) -> list[Any]:
@@ -100,35 +100,25 @@ def pymatgen_entries(atoms_list: Sequence[Atoms], energies: Energies, ids: Seque
     for atoms, energy, name in zip(atoms_list, energies, ids, strict=True):
         if energy is None:
             raise InputError("pymatgen entries need energies. Write extended XYZ, POSCAR or CIF instead.")
-        entries.append(ComputedStructureEntry(_pymatgen_structure(atoms), float(energy), entry_id=name))
+        entries.append(ComputedStructureEntry(pymatgen_structure(atoms), float(energy), entry_id=name))
     return entries
 
 
 def write_atat(
-    folder: str | Path,
-    lattice: Lattice,
-    ideal: Sequence[Atoms],
-    relaxed: Sequence[Atoms | None] | None = None,
-    energies: Energies | None = None,
+    folder: Path, lattice: Lattice, ideal: Sequence[Atoms], relaxed: Sequence[Atoms | None], energies: Sequence[float]
 ) -> None:
-    """Write ``lat.in`` and a numbered run folder for each structure. Those with no energy get a ``wait`` marker.
+    """Write ``lat.in`` and a numbered run folder for each structure. `energies` are for the ideal cells.
 
     `ideal` structures must lie on the lattice's own sites, as `to_atoms` gives them.
     """
-    folder = Path(folder)
     if (folder / "lat.in").exists() or (folder / "0").exists():
         raise InputError(f"{folder} already holds an ATAT run. Choose another folder, so that none of it is lost.")
-    blank = [None] * len(ideal)
-    runs = zip(ideal, blank if relaxed is None else relaxed, blank if energies is None else energies, strict=True)
     files = {"lat.in": format_lattice(lattice)}
-    for number, (start, end, energy) in enumerate(runs):
+    for number, (start, end, energy) in enumerate(zip(ideal, relaxed, energies, strict=True)):
         files[f"{number}/str.out"] = format_structure(start, lattice)
         if end is not None:
             files[f"{number}/str_relax.out"] = format_structure(end)
-        if energy is None:
-            files[f"{number}/wait"] = ""
-        else:
-            files[f"{number}/energy"] = f"{float(energy) * len(start) / len(end or start)!r}\n"
+        files[f"{number}/energy"] = f"{float(energy)!r}\n"
     for name, text in files.items():
         write_text(folder / name, text)
 
@@ -162,7 +152,8 @@ def _one_line(value: Any) -> Any:
     return f" {line}" if line.startswith("_JSON ") else line  # ASE would decode it
 
 
-def _pymatgen_structure(atoms: Atoms) -> Any:
+def pymatgen_structure(atoms: Atoms) -> Any:
+    """Return a pymatgen `Structure`."""
     from pymatgen.core import Structure
 
     return Structure(atoms.cell[:], atoms.get_chemical_symbols(), atoms.get_scaled_positions())

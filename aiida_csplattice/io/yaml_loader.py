@@ -11,6 +11,13 @@ from aiida_csplattice.io.limits import MAX_NESTING, MAX_YAML_VALUES
 _TAG = "tag:yaml.org,2002:"
 _INTEGER = re.compile(r"[-+]?\d+(?:_\d+)*$", re.ASCII)
 _FLOAT = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?$", re.ASCII)
+_NAMING_KEYS = ("from", "build_on", "label")  # a UUID may begin 1234e567 or 01234567
+
+
+def _keep_as_text(node: yaml.Node) -> None:
+    for item in node.value if isinstance(node, yaml.SequenceNode) else [node]:
+        if item.tag in (_TAG + "int", _TAG + "float"):
+            item.tag = _TAG + "str"
 
 
 class _Loader(yaml.SafeLoader):
@@ -18,11 +25,13 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
-        for key, _ in node.value:
+        for key, value in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
                     raise yaml.MarkedYAMLError(None, None, f"the key {key.value!r} is given twice", key.start_mark)
                 seen.add(key.value)
+                if key.value in _NAMING_KEYS:
+                    _keep_as_text(value)
         return super().construct_mapping(node, deep)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from ase.data import atomic_numbers
 from scipy.cluster.hierarchy import DisjointSet
 
+from aiida_csplattice.io.write import pymatgen_structure
 from aiida_csplattice.report.results import Phase
 from aiida_csplattice.report.symmetry import Classification, classify
 from aiida_csplattice.report.text import formula
@@ -83,10 +84,7 @@ class Crystal:
     @cached_property
     def structure(self) -> Any:
         """The relaxed cell as a pymatgen `Structure`."""
-        from pymatgen.core import Structure
-
-        atoms = self.phase.atoms
-        return Structure(atoms.cell.array, atoms.numbers.tolist(), atoms.get_scaled_positions())
+        return pymatgen_structure(self.phase.atoms)
 
 
 def group_twins(crystals: Sequence[Crystal], examine: Iterable[int]) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 
+from aiida_csplattice.io.potential_file import potential_text
 from aiida_csplattice.io.write import write_text
 from aiida_csplattice.report.analysis import analyse
 from aiida_csplattice.report.figures import figure_files
@@ -23,13 +23,15 @@ from aiida_csplattice.report.rows import (
 from aiida_csplattice.report.spreadsheet import csv_text
 from aiida_csplattice.report.structure_files import write_phases
 
+RELAXED_FILE, IDEAL_FILE = "relaxed.extxyz", "ideal.extxyz"
+
 
 def write_outputs(results: Results, out_dir: str | Path) -> list[Path]:
     """Write the structures, tables, potential, report and figures into a folder, and return their paths."""
     folder = Path(out_dir)
     relaxations = [phase for phase in results.phases if phase.start is not None]
-    written = write_phases(folder / "relaxed.extxyz", results, relaxations)
-    written += write_phases(folder / "ideal.extxyz", results, relaxations, starts=True)
+    written = write_phases(folder / RELAXED_FILE, results, relaxations)
+    written += write_phases(folder / IDEAL_FILE, results, relaxations, starts=True)
     for name, text in _data_files(results):
         write_text(folder / name, text)
         written.append(folder / name)
@@ -66,7 +68,6 @@ def _data_files(results: Results) -> Iterator[tuple[str, str]]:
     yield "left_out.csv", csv_text(LEFT_OUT_COLUMNS, left_out_rows(results))
     if results.parent is not None:
         yield "refinement.csv", csv_text(SURVIVAL_COLUMNS, map(survival_row, survivors(results)))
-    fitted = [campaign for campaign in results.campaigns if campaign.potential is not None]
-    for campaign in fitted:
-        name = "potential.json" if len(fitted) == 1 else f"potential-{campaign.uuid[:8]}.json"
-        yield name, json.dumps(campaign.potential) + "\n"
+    fitted = {campaign.uuid: campaign.potential for campaign in results.campaigns if campaign.potential is not None}
+    for uuid, potential in fitted.items():
+        yield "potential.json" if len(fitted) == 1 else f"potential-{uuid[:8]}.json", potential_text(potential)

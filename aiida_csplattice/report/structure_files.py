@@ -5,7 +5,9 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+from aiida_csplattice.io.entries import AFTER_RELAXATION
 from aiida_csplattice.io.write import write_atat, write_structures
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
@@ -20,7 +22,11 @@ def write_phases(path: Path, results: Results, phases: Sequence[Phase], *, start
     scales = {campaign.uuid: json.dumps(campaign.fingerprint, sort_keys=True) for campaign in results.campaigns}
     crystals = [phase.start if starts and phase.start is not None else phase.atoms for phase in phases]
     energies = [phase.energy * (len(atoms) / len(phase.atoms)) for phase, atoms in zip(phases, crystals, strict=True)]
-    info = [{"uuid": p.uuid, "parent_lattice": p.lattice, "energy_scale": scales.get(p.campaign)} for p in phases]
+    info: list[dict[str, Any]] = [
+        {"uuid": p.uuid, "parent_lattice": p.lattice, "energy_scale": scales.get(p.campaign)} for p in phases
+    ]
+    if starts:
+        info = [values | {AFTER_RELAXATION: energy} for values, energy in zip(info, energies, strict=True)]
     return write_structures(path, crystals, energies, info)
 
 

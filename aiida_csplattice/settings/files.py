@@ -65,5 +65,19 @@ def with_assignments(values: Mapping[str, Any], assignments: Iterable[str]) -> d
         change = parse_yaml(text, f"--set {path}")
         for key in reversed(path.strip().split(".")):
             change = {key: change}
-        result = merge(result, change)
+        if isinstance(change.get("relaxer"), str):
+            result = with_relaxer(result, change["relaxer"], None)
+        else:
+            result = merge(result, nested(change))
     return result
+
+
+def nested(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Put the options that stand for a nested or a negated key in that key's place."""
+    rest = {"build_on" if key == "from" else key: value for key, value in values.items()}
+    if "binaries_first" in rest:
+        rest = merge({"selection": {"binaries_first": rest.pop("binaries_first")}}, rest)
+    if rest.pop("no_ground_states", False):
+        rest["ground_states"] = False
+    code = rest.pop("code", None)
+    return rest if code is None else with_relaxer(rest, None, str(code))

@@ -10,6 +10,7 @@ from ase.data import chemical_symbols
 from pydantic import AfterValidator, Field, JsonValue, model_validator
 
 from aiida_csplattice.errors import did_you_mean
+from aiida_csplattice.io.names import user_path
 from aiida_csplattice.model import Model
 from aiida_csplattice.protocols import merge
 
@@ -96,9 +97,9 @@ class RelaxerSettings(Model):
         if isinstance(name, str) and name not in _KEYS:
             raise ValueError(f"Unknown relaxer {name!r}.{did_you_mean(name, _FORMS)}")
         if values.get("file") and isinstance(values["file"], str | Path):
-            values["file"] = str(Path(values["file"]).expanduser().absolute())
-        if isinstance(family := values.get("pseudo_family"), str | Path) and Path(family).expanduser().is_dir():
-            values["pseudo_family"] = str(Path(family).expanduser().absolute())
+            values["file"] = str(user_path(values["file"]).absolute())
+        if isinstance(family := values.get("pseudo_family"), str | Path) and user_path(family).is_dir():
+            values["pseudo_family"] = str(user_path(family).absolute())
         if name == "ase":
             values.setdefault("python_path", callers_python_path())
         if type(values.get("code")) is int:

@@ -1,4 +1,5 @@
 import json
+from unittest.mock import Mock
 
 import ase.io
 import numpy as np
@@ -69,6 +70,9 @@ def test_other_models_fit_and_predict(options, model):
         ("fit train.extxyz --lattice bcc --rank 0", "rank"),
         ("fit train.extxyz --lattice bcc --protocol papr", "Did you mean 'paper'"),
         ("fit train.extxyz --lattice bcc -o train.extxyz", "one of the inputs"),
+        ("fit . --lattice bcc -o train.extxyz", "one of the inputs"),
+        ("hull . -o train.extxyz", "one of the inputs"),
+        ("hull ~nobody-at-all/train.extxyz", "does not exist"),
         ("predict missing.json train.extxyz", "does not exist"),
         ("predict train.extxyz train.extxyz", "not a potential file"),
     ],
@@ -94,3 +98,34 @@ def test_energies_that_fail_a_check_can_be_trusted(words):
     )
     assert "--trust-energies" in run(words, status=2)["error"]
     assert any("trusted" in warning for warning in run(f"{words} --trust-energies")["warnings"])
+
+
+def test_predictions_in_a_folder_do_not_pass_as_results():
+    run("fit train.extxyz --lattice bcc:3.2 --cutoffs 3.3,3.3")
+    run("predict potential.json train.extxyz")
+    found = run("search potential.json --max-atoms 2 -o found.extxyz")["structures"]
+    whole = run("hull .")
+    assert (whole["taken"], len(whole["left_out"])) == (run("hull train.extxyz")["taken"], whole["taken"] + found)
+    assert all("prediction" in item["reason"] for item in whole["left_out"])
+    assert run("hull found.extxyz")["taken"] == found
+
+    computed = ase.io.read("found.extxyz", 0)
+    computed.calc.results["energy"] += 0.001
+    ase.io.write("found.extxyz", computed)
+    assert run("hull .")["taken"] == whole["taken"] + 1
+
+
+def test_a_bad_energy_keeps_its_place_and_old_results_are_dropped():
+    run("fit train.extxyz --lattice bcc:3.2 --cutoffs 3.3,3.3")
+    frames = [bulk("W", a=3.2), bulk("Mo", a=3.2), bulk("Cu")]
+    old = {"TotEnergy": -1.0, "energy_scale": '{"functional": "PBE"}'}
+    write_structures("new.extxyz", frames, [float("nan"), -1.0, None], [old] * 3)
+    assert run("predict potential.json new.extxyz")["predicted"] == 2
+    written = ase.io.read("predicted.extxyz", ":")
+    assert [frame.symbols[0] for frame in written] == ["W", "Mo", "Cu"]
+    assert all(old.keys().isdisjoint(frame.info) for frame in written)
+
+
+def test_ctrl_c_exits_130(monkeypatch):
+    monkeypatch.setattr("aiida_csplattice.potentials.fitting.fit", Mock(side_effect=KeyboardInterrupt))
+    assert run("fit train.extxyz --lattice bcc", status=130) == {"error": "Interrupted."}

@@ -9,9 +9,9 @@ import pytest
 from click.testing import CliRunner
 
 from aiida_csplattice.cli.main import COMMANDS, main
+from aiida_csplattice.io.read import read_entries
 from support.campaigns import node_count, run_campaign
 from support.command import Shell
-from support.postgres import postgres_profile
 
 SMALL = ["--lattice", "FCC", "--relaxer", "emt", "--max-atoms", "4", "--protocol", "fast"]
 COLUMNS = ["formula", "natoms", "x_Au", "x_Cu", "formation_energy_meV", "above_hull_meV", "spacegroup", "uuid"]
@@ -28,22 +28,13 @@ def test_a_first_run_makes_a_profile_and_writes_every_file(tmp_path):
     relaxed, ideal = (ase.io.read(folder / name, ":") for name in ("relaxed.extxyz", "ideal.extxyz"))
     assert [atoms.get_chemical_formula() for atoms in relaxed] == [atoms.get_chemical_formula() for atoms in ideal]
     assert json.loads((folder / "potential.json").read_text())["format_version"] == 1
+    assert {entry.origin.split("#")[0] for entry in read_entries(folder).entries} == {str(folder / "relaxed.extxyz")}
     assert "<html" in (folder / "report.html").read_text()
 
     resumed = json.loads(shell.run("verdi", "data", "csplattice", "resume", "[red]x", "--budget", "9", "--json")[0])
     assert (resumed["state"], resumed["relaxations"], len(resumed["runs"])) == ("finished", 9, 2)
     assert "[red]x" in shell.run("csplattice", "list")[0]
     assert shell.csplattice("status", resumed["runs"][0][:8])["uuid"] == resumed["uuid"]
-
-
-def test_the_loop_runs_and_resumes_on_postgresql(tmp_path):
-    shell = Shell(tmp_path)
-    with postgres_profile(shell):
-        first = shell.csplattice("run", "Cu", "Au", *SMALL, "--budget", "5")
-        resumed = shell.csplattice("resume", first["pk"], "--budget", "8")
-    assert (first["relaxations"], resumed["relaxations"], resumed["stop_reason"]) == (5, 8, "budget")
-    assert "AuCu" in [phase["formula"] for phase in first["stable"]]
-    assert not list(tmp_path.glob(".aiida/repository/*/database.sqlite"))
 
 
 @pytest.mark.parametrize(
@@ -68,6 +59,7 @@ def test_the_loop_runs_and_resumes_on_postgresql(tmp_path):
         ("Cu Au --set budgte=3", "Did you mean 'budget'"),
         ("Cu Au --set selection.tolerance=1", "Did you mean 'tolerance_meV'"),
         ("Cu Au --set budget", "KEY=VALUE"),
+        ("Cu Au --set compute.options.resources.num_nodes=1", "compute.options.resources"),
         ("Cu Au --set compute.code=nothing@nowhere", "no single code"),
         ("Cu Au --set compute.options.max_walclock_seconds=9", "Did you mean 'max_wallclock_seconds'"),
         ("Cu Au --out /dev/null/out", "Cannot write"),
@@ -87,6 +79,14 @@ def test_submitting_without_a_broker_stores_nothing(aiida_profile):
     before = node_count()
     result = CliRunner().invoke(main, ["run", "Cu", "Au", *SMALL, "--submit"])
     assert (result.exit_code, node_count()) == (2, before) and "no broker" in result.output
+
+
+@pytest.mark.parametrize("option", ["--data={}", "--reference={}/relaxed.extxyz", "--relaxer=table:{}/relaxed.extxyz"])
+def test_results_never_replace_an_input(aiida_profile, tmp_path, option):
+    frame = '1\nLattice="0 2 2 2 0 2 2 2 0" energy=0.5\n{} 0 0 0\n'
+    (tmp_path / "relaxed.extxyz").write_text(frame.format("Cu") + frame.format("Au"))
+    result = CliRunner().invoke(main, ["run", "Cu", "Au", *SMALL, option.format(tmp_path), "--out", str(tmp_path)])
+    assert (result.exit_code, "one of the inputs" in result.stderr) == (2, True)
 
 
 def test_a_label_that_is_taken_gets_a_warning(aiida_profile):

@@ -85,7 +85,8 @@ def test_own_data(structures, no_profile):
 
         set_up_vasp()
         finished = structures[:known]
-        write_atat("maps", NB_W, structures[: known + 1], None, [*map(energy, finished), None])
+        write_atat(Path("maps"), NB_W, structures[: known + 1], [None] * (known + 1), [*map(energy, finished), 0])
+        Path(f"maps/{known}/energy").unlink()
         campaign = page.hold("--data maps/")
         assert (campaign.dataset.size, len(campaign.latest.inputs.structures)) == (known, 1)
 

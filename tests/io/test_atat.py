@@ -50,12 +50,13 @@ def test_written_folders_are_read_back(tmp_path, name):
     lattice, rng = LATTICES[name], np.random.default_rng(0)
     orderings = [random_ordering(lattice, rng, size) for size in (3, 4, 5, 6)]
     ideal = [to_atoms(lattice, ordering) for ordering in orderings]
-    write_atat(tmp_path, lattice, ideal, [ideal[0], None, None, None], [-1.25, -2.5, None, None])
+    write_atat(tmp_path, lattice, ideal, [ideal[0], None, None, None], [-1.25, -2.5, 0, 0])
+    (tmp_path / "2/energy").unlink()
+    (tmp_path / "3/wait").touch()
     reading = read_entries(tmp_path)
     assert [entry.energy for entry in reading.entries] == [-1.25, -2.5]
     found = [map_structure(lattice, entry.atoms).ordering for entry in (*reading.entries, *reading.unfinished)]
     assert found == [canonical(lattice, ordering) for ordering in orderings]
     assert len((tmp_path / "3/str.out").read_text().splitlines()) == 6 + 6 * lattice.nsites  # vacancies too
-    assert (tmp_path / "3/wait").exists()
     with pytest.raises(InputError, match="already holds"):
-        write_atat(tmp_path, lattice, ideal)
+        write_atat(tmp_path, lattice, [], [], [])

@@ -60,3 +60,15 @@ def test_a_relaxer_keeps_its_settings_only_under_its_own_name():
     assert with_relaxer(values, "table:t.extxyz", None)["relaxer"] == {"name": "table", "file": "t.extxyz"}
     assert with_relaxer(values, "vasp:PBE.54", None)["relaxer"] == values["relaxer"] | {"potential_family": "PBE.54"}
     assert with_assignments(values, ["relaxer.incar.ediff=1e-6"])["relaxer"]["incar"] == {"ncore": 4, "ediff": 1e-6}
+
+
+def test_assignments_take_short_forms_and_keep_the_relaxer():
+    values = with_assignments({}, ["relaxer=emt", "relaxer.fmax=0.005", "code=python@here", "binaries_first=true"])
+    assert values["relaxer"] == {"name": "emt", "fmax": 0.005, "code": "python@here"}
+    assert values["selection"] == {"binaries_first": True}
+
+
+def test_ids_that_look_like_numbers_stay_as_written(tmp_path):
+    (tmp_path / "a.yaml").write_text("lattice: bcc\nlabel: 007\nfrom: [1234e567, 12d45678, 01234567]\n")
+    settings = CampaignSettings.parse(read_campaign_file(tmp_path / "a.yaml"))
+    assert (settings.label, settings.build_on) == ("007", ("1234e567", "12d45678", "01234567"))

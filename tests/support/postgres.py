@@ -59,25 +59,3 @@ def postgres_storage(repository):
                 "database_password": "unused",
                 "repository_uri": Path(repository).as_uri(),
             }
-
-
-@contextmanager
-def postgres_profile(shell, name="postgres"):
-    """Give a `Shell` a default profile on PostgreSQL, with no broker, for as long as the server runs."""
-    with postgres_storage(shell.folder / f"{name}-repository") as storage:
-        options = [word for key, value in storage.items() for word in (f"--{key.replace('_', '-')}", value)]
-        user = ["--email", "postgres@localhost", "--first-name", "A", "--last-name", "B", "--institution", "C"]
-        shell.run(
-            "verdi",
-            "profile",
-            "setup",
-            "core.psql_dos",
-            "-n",
-            "--profile-name",
-            name,
-            "--broker",
-            "none",
-            *user,
-            *options,
-        )
-        yield name
