@@ -49,6 +49,7 @@ def _with_result(record: Record, result: dict[str, Any]) -> Record:
         core_hours=result.get("core_hours") or 0.0,
         moments=result.get("moments"),
         moment_collapsed=bool(result.get("moment_collapsed")),
+        failed_state=result.get("failed_state"),
     )
 
 

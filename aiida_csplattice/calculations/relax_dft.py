@@ -78,7 +78,12 @@ def judge_relaxation(start: orm.StructureData, job: orm.Dict, **states: Outputs)
     energy, moments, uuid = min(sound, key=lambda state: state[0])
     collapsed = moment_collapsed(job["spin_states"], moments)
     result = result_node(
-        job=job["uuid"], core_hours=job["core_hours"], energy=energy, moments=moments, moment_collapsed=collapsed
+        job=job["uuid"],
+        core_hours=job["core_hours"],
+        energy=energy,
+        moments=moments,
+        moment_collapsed=collapsed,
+        failed_state=failures[0] if failures else None,
     )
     result["structure"] = uuid
     return result

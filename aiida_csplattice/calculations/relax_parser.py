@@ -79,6 +79,7 @@ def record_nodes(job: orm.CalcJobNode, records: Records) -> dict[str, orm.Data]:
             core_hours=record.get("core_seconds", 0.0) / 3600,
             energy=record.get("energy"),
             failure=record.get("failure"),
+            failed_state=record.get("failed_state"),
             moments=record.get("moments"),
             moment_collapsed=moment_collapsed(starts[label].get("spin_states", []), record.get("moments")),
         )

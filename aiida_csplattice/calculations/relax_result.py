@@ -16,21 +16,25 @@ def result_node(
     failure: str | None = None,
     moments: Sequence[float] | None = None,
     moment_collapsed: bool = False,
+    failed_state: str | None = None,
 ) -> orm.Dict:
     """Return the record of a relaxation: its energy in eV for the whole cell, or why there is none."""
-    if failure is not None:
-        failure = "".join(filter(str.isprintable, " ".join(failure.split())))[:_LONGEST_REASON]
     return orm.Dict(
         {
             "format_version": 1,
             "energy_eV": energy,
-            "failure": failure,
+            "failure": _one_line(failure),
             "core_hours": core_hours,
             "moments": None if moments is None else list(moments),
             "moment_collapsed": moment_collapsed,
+            "failed_state": _one_line(failed_state),
             "job": job,
         }
     )
+
+
+def _one_line(reason: str | None) -> str | None:
+    return reason and "".join(filter(str.isprintable, " ".join(reason.split())))[:_LONGEST_REASON]
 
 
 def structure_node(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median
 
-from aiida_csplattice.data.history import checked_records
+from aiida_csplattice.data.history import checked_records, half_failed
 from aiida_csplattice.data.records import Record
 from aiida_csplattice.io.dft_settings import mismatches
 from aiida_csplattice.lattice.ground_states import known_structure, other_ground_states, pure_elements
@@ -23,6 +23,11 @@ def campaign_cautions(campaign: Campaign) -> list[str]:
     if collapsed := [record.formula for record in records if record.moment_collapsed]:
         found.append(
             f"The starting magnetic moments collapsed in {short_listing(collapsed)}. Check that this is physical."
+        )
+    if doubtful := half_failed(records):
+        found.append(
+            f"A spin state failed in {short_listing([record.formula for record in doubtful])}, so a lower energy may "
+            f"be missing: {doubtful[0].failed_state}. `resume --retry-failed` tries again."
         )
     if campaign.state == "finished" and (left := [start.formula for start in campaign.open_starts()]):
         found.append(
@@ -80,6 +85,8 @@ def _changed_scale(campaign: Campaign) -> list[str]:
     found = []
     for before, after in pairwise(campaign.runs):
         reasons = mismatches(after.inputs.relaxer.plan["fingerprint"], before.inputs.relaxer.plan["fingerprint"])
+        old, new = (run.inputs.settings["relaxer"] for run in (before, after))
+        reasons += [f"other {key}" for key in ("magmoms", "spin_states") if old.get(key) != new.get(key)]
         if reasons and (after.inputs.resumes["jobs"] or any(r.competes for r in after.inputs.dataset.get_records())):
             found.append(f"The relaxer changed at a resume ({'; '.join(reasons)}), and both share this hull.")
     return found

@@ -49,7 +49,7 @@ class Changes:
     def applied_to(self, campaign: Campaign) -> dict[str, Any]:
         """Return the campaign's settings with these changes. From an archive, nothing that could run is kept."""
         values = campaign.settings.model_dump(mode="json")
-        if campaign.is_imported:
+        if campaign.is_foreign:
             self._check_named(campaign.settings)
             values["relaxer"] = {key: value for key, value in values["relaxer"].items() if key not in _EXECUTABLE}
             values["compute"] = {}
@@ -124,7 +124,7 @@ def _changed_inputs(campaign: Campaign, changes: Changes, *, same_scale: bool, h
     inputs |= {"settings": orm.Dict(new.to_stored()), "metadata": {"label": new.label}}
     # The old nodes are kept where they can be, since a protocol may have changed between releases.
     is_local = new.relaxer.code is None and new.relaxer.name != "table"
-    if new.relaxer != old.relaxer or campaign.is_imported or is_local:
+    if new.relaxer != old.relaxer or campaign.is_foreign or is_local:
         registry.check(new.relaxer, lattice.elements, new.protocol, lattice=lattice)
         reasons = mismatches(relaxer_fingerprint(new, lattice), campaign.relaxer_plan["fingerprint"])
         has_energies = has_jobs or any(record.competes for record in campaign.dataset.get_records())
@@ -175,7 +175,9 @@ def _unfinished(campaign: Campaign, retry_failed: bool) -> tuple[dict[str, list[
     jobs: dict[str, list[str]] = {}
     for start, uuid in sorted(job_of.items()):
         jobs.setdefault(uuid, []).append(start)
-    settled = {record.start for record in records if record.energy is not None or not retry_failed}
+    settled = {
+        record.start for record in records if not (retry_failed and (record.energy is None or record.failed_state))
+    }
     return jobs, [start for start in campaign.starts if start not in settled and start not in job_of], orphans
 
 

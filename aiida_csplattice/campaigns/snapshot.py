@@ -7,7 +7,8 @@ from typing import Any
 from aiida import orm
 from aiida.tools.graph.graph_traversers import get_nodes_export
 
-from aiida_csplattice.workflows.campaign import ADDED, GROUP_PREFIX, Campaign
+from aiida_csplattice.workflows.campaign import ADDED, Campaign
+from aiida_csplattice.workflows.labels import GROUP_PREFIX
 
 _QUERY_SIZE = 900  # rows in memory at once
 

@@ -9,10 +9,8 @@ from aiida_csplattice.campaigns.cautions import campaign_cautions
 from aiida_csplattice.campaigns.profile import daemon_is_up
 from aiida_csplattice.data.history import failures
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
-from aiida_csplattice.workflows.campaign import Campaign
+from aiida_csplattice.workflows.campaign import ACTIVE, Campaign
 from aiida_csplattice.workflows.processes import is_with_daemon
-
-_ACTIVE = ["created", "waiting", "running"]
 
 
 def overview(campaign: Campaign) -> dict[str, Any]:
@@ -33,7 +31,7 @@ def overview(campaign: Campaign) -> dict[str, Any]:
         "relaxations": totals.get("relaxations"),
         "budget": campaign.settings.budget,
         "failed": totals.get("failures") and len(failures(campaign.dataset.get_records())),
-        "running_jobs": _jobs(campaign, {}),
+        "running_jobs": campaign.called((orm.CalcJobNode, orm.WorkChainNode), ACTIVE).count(),
         "core_hours": totals.get("core_hours"),
         "train_rmse_meV": fit.get("train_rmse_meV"),
         "cv_rmse_meV": fit.get("cv_rmse_meV"),
@@ -57,11 +55,7 @@ def status(campaign: Campaign) -> dict[str, Any]:
             for r in relaxed
             if r.start_key and r.structure and not r.key
         ],
-        "changed_ordering": [
-            {"formula": r.formula, "uuid": r.structure}
-            for r in relaxed
-            if r.start_key and r.key not in (None, r.start_key)
-        ],
+        "changed_ordering": [{"formula": r.formula, "uuid": r.structure} for r in relaxed if r.changed_ordering],
         "awaiting_approval": [{"formula": r.formula, "reason": r.reason} for r in awaiting_approval(campaign)],
         "warnings": campaign_cautions(campaign),
     }
@@ -83,7 +77,7 @@ def _outlook(campaign: Campaign) -> dict[str, Any]:
 def _message(campaign: Campaign) -> str:
     run, outlook = campaign.latest, "" if campaign.selection is None else campaign.selection["outlook"]["message"]
     if campaign.state == "running":
-        if paused := _jobs(campaign, {"attributes.paused": True}):
+        if paused := campaign.paused_jobs():
             how = "`verdi process play --all`" if is_with_daemon(run) else "Ctrl-C and `csplattice resume`"
             outlook = f"{paused} jobs are paused, perhaps as their computer was out of reach; {how} carries them on."
         stopped = f"The daemon is stopped; `csplattice resume {run.pk} --submit` carries on"
@@ -98,10 +92,3 @@ def _message(campaign: Campaign) -> str:
     return (
         f"The budget of {campaign.settings.budget} is spent. {outlook}" if campaign.stop_reason == "budget" else outlook
     )
-
-
-def _jobs(campaign: Campaign, filters: dict[str, Any]) -> int:
-    """The number of the campaign's jobs that have not ended."""
-    return campaign.called(
-        (orm.CalcJobNode, orm.WorkChainNode), {"attributes.process_state": {"in": _ACTIVE}} | filters
-    ).count()

@@ -100,9 +100,7 @@ def find_record(structure: orm.StructureData) -> tuple[Campaign, Record]:
 def why(structure: str | int) -> Story:
     """Tell the story of a relaxed or imported structure, or of the start of a relaxation."""
     campaign, record = find_record(find_structure(structure))
-    changed = (
-        "it relaxed into another ordering" if record.start_key and record.key not in (None, record.start_key) else ""
-    )
+    changed = "it relaxed into another ordering" if record.changed_ordering else ""
     story = Story(
         campaign=campaign.uuid,
         **{name: getattr(record, name) for name in ("formula", "source", "origin", "reason", "round")},

@@ -46,6 +46,12 @@ def failures(records: Sequence[Record]) -> list[Record]:
     return list({r.start: r for r in records if r.energy is None and r.start not in succeeded}.values())
 
 
+def half_failed(records: Sequence[Record]) -> list[Record]:
+    """Return the relaxations in which one spin state failed, and that no retry has made good."""
+    whole = {record.start for record in records if record.energy is not None and not record.failed_state}
+    return list({r.start: r for r in records if r.failed_state and r.start not in whole}.values())
+
+
 def hull_of(records: Sequence[Record], elements: Sequence[str]) -> tuple[list[Record], Hull]:
     """Return the records that compete, and their hull."""
     competing = [record for record in records if record.competes]

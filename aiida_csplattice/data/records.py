@@ -43,6 +43,7 @@ class Record:
     energy: float | None = None
     moments: list[float] | None = None
     moment_collapsed: bool = False
+    failed_state: str | None = None  # why one spin state gave no energy, though another did
 
     key: str | None = None  # of the ordering that it is, on the campaign's lattice
     lattice: str | None = None  # the name of the lattice that it sits on
@@ -76,6 +77,11 @@ class Record:
         """Whether it has an energy on the hull's scale."""
         return self.energy is not None and self.excluded is None
 
+    @property
+    def changed_ordering(self) -> bool:
+        """Whether it relaxed into another ordering than its start."""
+        return self.start_key is not None and self.key not in (None, self.start_key)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the fields that are not at their defaults, as JSON values."""
         values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
@@ -91,8 +97,6 @@ def tagged_structure(atoms: Atoms, **facts: Any) -> orm.StructureData:
     """Return an unstored node of the bare crystal, sorted by element, that carries a record with these facts."""
     order = sorted(range(len(atoms)), key=atoms.get_chemical_symbols().__getitem__)
     node = orm.StructureData(ase=Atoms(atoms.numbers[order], atoms.positions[order], cell=atoms.cell, pbc=True))
-    if facts.get("moments") is not None:
-        facts["moments"] = [float(facts["moments"][index]) for index in order]
     node.base.attributes.set(TAG, Record(counts=dict(Counter(atoms.get_chemical_symbols())), **facts).to_dict())
     return node
 

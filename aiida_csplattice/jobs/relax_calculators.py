@@ -55,7 +55,8 @@ def relax_start(
     if results:
         for failed in errors:
             traceback.print_exception(failed)
-        return min(results, key=lambda result: result["energy"])
+        lowest = min(results, key=lambda result: result["energy"])
+        return lowest | ({"failed_state": str(errors[0]) or type(errors[0]).__name__} if errors else {})
     if isinstance(errors[0], NotRelaxed):
         return {"failure": str(errors[0])}
     raise errors[0]
@@ -74,7 +75,7 @@ def _relax_state(
     if hasattr(calculator, "reset"):
         calculator.reset()
     atoms.calc = calculator
-    energy, force_calls = optimise(
+    energy, _ = optimise(
         atoms,
         fmax=batch["fmax"],
         max_steps=batch["max_steps"],
@@ -88,7 +89,6 @@ def _relax_state(
         "cell": atoms.cell.array.tolist(),
         "positions": atoms.positions.tolist(),
         "moments": _final_moments(atoms),
-        "force_calls": force_calls,
     }
 
 

@@ -1,6 +1,5 @@
 """A campaign as the graph has it: one WorkChain, and those that resumed it."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -9,9 +8,7 @@ from unicodedata import normalize
 from aiida import orm
 from aiida.common import LinkType, MultipleObjectsError, NotExistent
 
-from aiida_csplattice.calculations.commits import one_commit
 from aiida_csplattice.data.dataset import DatasetData
-from aiida_csplattice.data.history import checked_records, hull_of
 from aiida_csplattice.data.hull import HullData
 from aiida_csplattice.data.lattice import LatticeData
 from aiida_csplattice.data.potential import PotentialData
@@ -26,7 +23,7 @@ ADDED = "csplattice_added_structures"
 
 HULL_TYPE = "aiida.workflows:csplattice.hull"
 REFINE_TYPE = "aiida.workflows:csplattice.refine"
-GROUP_PREFIX = "csplattice/"
+ACTIVE = {"attributes.process_state": {"in": ["created", "waiting", "running"]}}
 _FAILURES = {401: "end_member_failed", 402: "round_failed", 403: "compute_failed"}
 _VERDICTS = {"continue": "budget", "exhausted": "converged"}
 
@@ -85,7 +82,7 @@ class Campaign:
         return self.latest.process_type == REFINE_TYPE
 
     @property
-    def is_imported(self) -> bool:
+    def is_foreign(self) -> bool:
         """Whether the newest WorkChain was started in another profile, so that its codes are someone else's."""
         return is_foreign(self.latest)
 
@@ -176,43 +173,19 @@ class Campaign:
         notes = self.created("admitted", "attributes").all(flat=True)
         return {name: {item for note in notes for item in note[name]} for name in ("structures", "reference_keys")}
 
+    def paused_jobs(self) -> int:
+        """Count the jobs within which something is paused. A DFT calculation lies several calls below its job."""
+        runs, jobs = {run.pk for run in self.runs}, set()
+        paused = orm.QueryBuilder().append(orm.ProcessNode, filters={**ACTIVE, "attributes.paused": True})
+        for node in paused.all(flat=True):
+            while (caller := node.caller) is not None and caller.pk not in runs:
+                node = caller
+            if caller is not None:
+                jobs.add(node.pk)
+        return len(jobs)
+
     def _newest(self, label: str) -> Any:
         return self.created(label).order_by({"output": [{"ctime": "desc"}, {"id": "desc"}]}).first(flat=True)
-
-
-def campaign_group(uuid: str) -> orm.Group:
-    """Return the group that holds a campaign's nodes, making it if need be."""
-    return orm.Group.collection.get_or_create(label=GROUP_PREFIX + uuid)[0]
-
-
-def label_relaxed(structures: Iterable[orm.StructureData], records: Sequence[Record], campaign: str) -> None:
-    """Give relaxed structures extras that a plain query can filter on."""
-    by_uuid = {record.structure: record for record in records}
-    with one_commit():
-        for node in structures:
-            record = by_uuid[node.uuid]
-            extras = {
-                "campaign": campaign,
-                "formula": record.formula,
-                "energy_eV": record.energy,
-                "round": record.round,
-            }
-            node.base.extras.set_many({**extras, "natoms": record.natoms, "on_lattice": record.key is not None})
-
-
-def label_stability(dataset: DatasetData, lattice: LatticeData) -> None:
-    """Give the campaign's own relaxed structures their place on its hull, as extras."""
-    records, hull = hull_of(checked_records(dataset), lattice.base.attributes.get("elements"))
-    values = {
-        record.structure: {"formation_energy_meV": 1000 * formation, "above_hull_meV": 1000 * above}
-        for record, formation, above in zip(records, hull.formation().tolist(), hull.above().tolist(), strict=True)
-        if record.inherited is None
-    }
-    if values:
-        nodes = orm.QueryBuilder().append(orm.StructureData, filters={"uuid": {"in": list(values)}}).all(flat=True)
-        with one_commit():
-            for node in nodes:
-                node.base.extras.set_many(values[node.uuid])
 
 
 def _runs(filters: dict[str, Any]) -> list[orm.WorkChainNode]:

@@ -119,7 +119,7 @@ class HullWorkChain(PoolWorkChain):
 
     def admit_structures(self) -> None:
         """Queue the references, and the structures that the user gave at the start or has added since."""
-        added = {link_label(i): orm.load_node(uuid) for i, uuid in enumerate(self.campaign.base.extras.get(ADDED, []))}
+        added = {link_label(i): orm.load_node(uuid) for i, uuid in enumerate(self.first_run.base.extras.get(ADDED, []))}
         given = {
             "references": self.inputs.get("references", {}),
             "structures": {**self.inputs.get("structures", {}), **{f"added_{k}": node for k, node in added.items()}},
@@ -147,7 +147,7 @@ class HullWorkChain(PoolWorkChain):
         dataset, running = self.ctx.dataset, (Record.of(orm.load_node(start)).start_key for start in self.under_way)
         # The seed follows the data and not the round's number, so that a resumed campaign makes the same choices.
         seed = int(np.random.SeedSequence([self.settings.seed, dataset.size]).generate_state(1)[0])
-        self.ctx.plan = orm.Dict(
+        self.ctx.round_settings = orm.Dict(
             self.settings.model_dump(mode="json", include=set(MethodSettings.model_fields))
             | {"seed": seed, "round": self.ctx.round, "first_number": self.ctx.next_number}
             | {"count": int(min(self.settings.batch_after(dataset.relaxations), self.budget_left))}
@@ -184,7 +184,7 @@ class HullWorkChain(PoolWorkChain):
     def select_candidates(self) -> None:
         """Queue the candidates that are most worth relaxing."""
         inputs = {name: self.ctx[name] for name in ("potential", "candidates", "dataset")}
-        outputs = self.call_once(SelectCandidates, **inputs, settings=self.ctx.plan)
+        outputs = self.call_once(SelectCandidates, **inputs, settings=self.ctx.round_settings)
         self.ctx.selection, starts = outputs["selection"], outputs.get("starts", {})
         self.begin_batch(may_overlap=bool(starts))
         self.enqueue(starts)
@@ -211,7 +211,7 @@ class HullWorkChain(PoolWorkChain):
         return "compute_code" in self.inputs and (compute.when == "always" or (compute.when == "auto" and elsewhere))
 
     def _submit_compute(self, name: str, **more: orm.Data) -> None:
-        inputs = {"dataset": self.ctx.dataset, "lattice": self.ctx.lattice, "settings": self.ctx.plan, **more}
+        inputs = {"dataset": self.ctx.dataset, "lattice": self.ctx.lattice, "settings": self.ctx.round_settings, **more}
         inputs |= {"code": self.inputs.compute_code, "metadata": {"options": dict(self.settings.compute.options)}}
         self.to_context(computed=self.submit_once(name, lambda: (Compute, inputs), {}))
 
@@ -221,6 +221,8 @@ class HullWorkChain(PoolWorkChain):
             return self.exit_codes.ERROR_COMPUTE_FAILED.format(pk=job.pk, cause=job.exit_message or "")
         if job is not None:
             inputs["computed"] = job.outputs.result
-        self.ctx[output] = self.call_once(function, dataset=self.ctx.dataset, settings=self.ctx.plan, **inputs)[output]
+        self.ctx[output] = self.call_once(
+            function, dataset=self.ctx.dataset, settings=self.ctx.round_settings, **inputs
+        )[output]
         self.keep(self.ctx[output])
         return None

@@ -27,7 +27,7 @@ from aiida_csplattice.settings.relaxer import DFT
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.given import GROUP, Imported, import_entries, read_data, read_structures
 from aiida_csplattice.workflows.relaxers import registry
-from aiida_csplattice.workflows.relaxers.scheduling import check_option_values
+from aiida_csplattice.workflows.relaxers.scheduling import check_option_values, job_resource
 
 _IMPORT_BATCH = 250  # structures for one calculation function, whose cost grows faster than its number of inputs
 
@@ -123,8 +123,13 @@ def check_sizes(settings: CampaignSettings, lattice: Lattice) -> None:
 def check_compute(settings: CampaignSettings) -> None:
     """Refuse a code or options for fits and searches that would fail only after the first relaxations."""
     check_option_values(settings.compute.options, Compute, "compute")
-    if settings.compute.code is not None:
-        compute_code(settings)
+    resources: Any = settings.compute.options.get("resources")
+    if settings.compute.code is not None and (computer := compute_code(settings).computer) is not None:
+        job_resource(
+            resources or Compute.spec().inputs["metadata"]["options"]["resources"].default, computer, "compute"
+        )
+    elif resources:
+        job_resource(resources, orm.Computer("this machine", scheduler_type="core.direct"), "compute")
 
 
 def relaxer_fingerprint(settings: CampaignSettings, lattice: Lattice) -> dict[str, Any]:

@@ -20,8 +20,9 @@ from aiida_csplattice.data.lattice import LatticeData
 from aiida_csplattice.data.records import Record, link_label
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.settings.campaign import CampaignSettings
-from aiida_csplattice.workflows.campaign import APPROVED, Campaign, campaign_group, label_relaxed, label_stability
-from aiida_csplattice.workflows.processes import claim, home_mark, revive
+from aiida_csplattice.workflows.campaign import APPROVED, Campaign
+from aiida_csplattice.workflows.labels import campaign_group, label_relaxed, label_stability
+from aiida_csplattice.workflows.processes import claim, forbid_reuse, home_mark, revive
 from aiida_csplattice.workflows.relaxers.base import Relaxer
 from aiida_csplattice.workflows.relaxers.registry import load_relaxer
 from aiida_csplattice.workflows.repeatable import SUBMITTED, RepeatableWorkChain
@@ -79,7 +80,7 @@ class PoolWorkChain(RepeatableWorkChain):
         return load_relaxer(self.settings.relaxer, self.inputs.relaxer)
 
     @cached_property
-    def campaign(self) -> orm.WorkChainNode:
+    def first_run(self) -> orm.WorkChainNode:
         """The campaign's first WorkChain, on which users leave approvals and structures of their own."""
         return orm.load_node(self.node.base.attributes.get("campaign"))
 
@@ -113,6 +114,14 @@ class PoolWorkChain(RepeatableWorkChain):
                 f"Carrying on from {self.ctx.dataset.relaxations} relaxations; {len(self.under_way)} under way."
             )
 
+    def kill(self, *args: Any, **kwargs: Any) -> Any:
+        """Also kill the jobs that were adopted from an earlier WorkChain, which AiiDA does not count as children."""
+        if self.runner.controller is not None and not self.has_terminated():
+            for job in map(orm.load_node, self.ctx.get("jobs", ())):
+                if not job.is_terminated and job.caller.pk != self.node.pk:
+                    self.runner.controller.kill_process(job.pk, msg_text=f"Killed with campaign {self.node.pk}")
+        return super().kill(*args, **kwargs)
+
     @property
     def under_way(self) -> list[str]:
         """The starts that are running or queued."""
@@ -126,7 +135,7 @@ class PoolWorkChain(RepeatableWorkChain):
 
     def keep(self, *nodes: orm.Node) -> None:
         """Put nodes in the campaign's group."""
-        campaign_group(self.campaign.uuid).add_nodes(list(nodes))
+        campaign_group(self.first_run.uuid).add_nodes(list(nodes))
 
     def progress(self) -> orm.Dict:
         """Return what a function that makes starts must know of the campaign."""
@@ -172,9 +181,13 @@ class PoolWorkChain(RepeatableWorkChain):
         status = f"Waiting for {len(self.ctx.jobs)} jobs"
         self.wait_until(
             lambda: self._ended_jobs() or not self.should_relax() or (unapproved and self._approved_starts(1)),
-            f"Round {self.ctx.round} waits for `csplattice approve {self.campaign.pk}`" if unapproved else status,
+            f"Round {self.ctx.round} waits for `csplattice approve {self.first_run.pk}`" if unapproved else status,
         )
         self.ctx.ended = self._ended_jobs()
+        paused = 0 if self.ctx.ended else Campaign.of(self.node).paused_jobs()
+        if paused > self.ctx.get("paused", 0):
+            self.report(f"{paused} jobs are paused. `csplattice status {self.node.pk}` says how to carry them on.")
+        self.ctx.paused = paused
 
     def record_relaxations(self) -> None:
         """Append the ended jobs to the dataset, and queue again what they never reached."""
@@ -182,6 +195,8 @@ class PoolWorkChain(RepeatableWorkChain):
         for job in self.ctx.pop("ended"):
             starts = _by_label([orm.load_node(start) for start in self.ctx.jobs.pop(job)])
             outcomes = self.relaxer.harvest(orm.load_node(job), starts)
+            if any(outcome.structure is None or outcome.result.get("failed_state") for outcome in outcomes.values()):
+                forbid_reuse(orm.load_node(job))
             for label, start in starts.items():
                 if label in outcomes:
                     nodes["results"][label] = outcomes[label].result
@@ -227,7 +242,7 @@ class PoolWorkChain(RepeatableWorkChain):
         inputs = {"previous": self.ctx.dataset, "lattice": self.ctx.lattice, "settings": settings, **nodes}
         self.ctx.dataset = self.call_once(RecordRelaxations, **inputs)["dataset"]
         records = self.ctx.dataset.get_records()[-len(nodes["starts"]) :]
-        label_relaxed(nodes.get("structures", {}).values(), records, self.campaign.uuid)
+        label_relaxed(nodes.get("structures", {}).values(), records, self.first_run.uuid)
         self.keep(self.ctx.dataset, *nodes.get("structures", {}).values())
         for record in records:
             if record.energy is None:
@@ -251,7 +266,7 @@ class PoolWorkChain(RepeatableWorkChain):
         return max((self.settings.max_jobs or self.relaxer.default_max_jobs) - len(self.ctx.jobs), 0)
 
     def _approved_starts(self, most: int) -> list[orm.StructureData]:
-        approved = self.campaign.base.extras.get(APPROVED, 0) if self.settings.approve else self.ctx.round
+        approved = self.first_run.base.extras.get(APPROVED, 0) if self.settings.approve else self.ctx.round
         starts = (orm.load_node(start) for start in self.ctx.queue)
         return list(islice((start for start in starts if (Record.of(start).round or 0) <= approved), most))
 

@@ -72,6 +72,13 @@ def revive(job: orm.ProcessNode, runner: Runner) -> None:
             runner.loop.create_task(process.step_until_terminated())
 
 
+def forbid_reuse(job: orm.ProcessNode) -> None:
+    """Keep a job's calculations out of AiiDA's cache, which would answer a retry with the same failure."""
+    for node in [job, *job.called_descendants]:
+        if isinstance(node, orm.CalcJobNode):
+            node.base.caching.is_valid_cache = False
+
+
 def home_mark(node: orm.Node) -> str:
     """Return a mark that only this profile gives to this node, and that tells nothing about the profile."""
     return hashlib.sha256(f"{get_manager().get_profile().uuid}:{node.uuid}".encode()).hexdigest()

@@ -31,7 +31,10 @@ def processes(shell):
     """The label and attributes of each process node, read directly so that a test can act within a step."""
     for database in shell.folder.glob(".aiida/repository/*/database.sqlite"):
         with suppress(sqlite3.OperationalError), closing(sqlite3.connect(database, timeout=30)) as connection:
-            rows = connection.execute("select attributes from db_dbnode where node_type like 'process.%' order by id")
+            rows = connection.execute(
+                "select json_remove(attributes, '$.checkpoints') from db_dbnode "
+                "where node_type like 'process.%' order by id"
+            )
             return [json.loads(attributes) for (attributes,) in rows]
     return []
 
@@ -157,6 +160,10 @@ def test_a_straggler_approval_and_verdi_under_the_daemon(shell):
     assert (status["round"], status["relaxations"], status["running_jobs"]) == (2, 5, 1)
     assert "Round 2" in shell.run("verdi", "process", "report", pk)[0]
 
+    # The straggler is adopted by a new WorkChain, and must end with that.
+    kill_all([p for p in daemon_processes(shell) if p not in job_processes(shell)])
+    pk = shell.csplattice("resume", pk, "--submit")["pk"]
+    eventually(lambda: "waits for" in shell.csplattice("status", pk)["message"])
     shell.run("verdi", "process", "kill", pk)
     eventually(lambda: all(process.get("sealed") for process in processes(shell)))
     assert only_campaign(shell)["state"] == "killed"

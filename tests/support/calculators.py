@@ -44,7 +44,10 @@ class Faulty(EMT):
 
 
 class TwoSpinStates(EMT):
-    """Nickel keeps a starting moment above 1, which changes its energy by `gain` eV, and loses a smaller one."""
+    """Nickel keeps a starting moment above 1, which changes its energy by `gain` eV, and loses a smaller one.
+
+    With no gain, the magnetic state fails.
+    """
 
     implemented_properties = (*EMT.implemented_properties, "magmoms")
 
@@ -55,8 +58,10 @@ class TwoSpinStates(EMT):
     def calculate(self, atoms, *args, **kwargs):
         super().calculate(atoms, *args, **kwargs)
         high = np.abs(atoms.get_initial_magnetic_moments()) > 1
+        if high.any() and self.gain is None:
+            raise RuntimeError("the moments do not settle")
         self.results["magmoms"] = np.where(high, 0.6, 0.0)
-        self.results["energy"] += self.gain * high.sum()
+        self.results["energy"] += (self.gain or 0) * high.sum()
 
 
 class ReportsThreads(EMT):

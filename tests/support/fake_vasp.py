@@ -109,6 +109,8 @@ def main(arguments):
     if "crash" in faults:
         print("forrtl: severe (174): SIGSEGV, segmentation fault occurred", file=sys.stderr, flush=True)
         os.kill(os.getpid(), signal.SIGKILL)
+    if "node_failure" in faults:
+        sys.exit("slurmstepd: error: *** JOB 7 ON n1 CANCELLED AT 2026-01-01T00:00:00 DUE TO NODE FAILURE ***")
     if "slow" in faults:
         time.sleep(600)
     end, relaxing = start.copy(), int(incar.get("NSW", 0)) > 0

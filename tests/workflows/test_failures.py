@@ -2,6 +2,8 @@
 
 import pytest
 from aiida import orm
+from aiida.common import LinkType
+from aiida.manage.caching import enable_caching
 
 from aiida_csplattice.calculations.hull import BuildHull
 from aiida_csplattice.calculations.record import RecordRelaxations
@@ -15,6 +17,7 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ordering import to_atoms
 from aiida_csplattice.selection.history import spent_orderings, training_set
+from aiida_csplattice.workflows.campaign import Campaign
 from support.campaigns import resume_campaign, run_campaign
 from support.lattices import LATTICES
 from support.steered import started, steered
@@ -36,6 +39,37 @@ def test_a_failed_ground_state_is_recorded_is_not_convergence_and_can_be_retried
     assert "AuCu3" in [phase["formula"] for phase in retried.hull.stable]
     assert retried.stop_reason == "converged" and not status(retried)["failures"]
     assert (status(campaign)["failed"], status(retried)["failed"]) == (len(failures), 0)
+
+
+def test_with_caching_on_a_retry_runs_again(tmp_path):
+    (tmp_path / "fail").write_text("Au")
+    with enable_caching():
+        campaign = run_campaign(relaxer=steered(tmp_path) | {"batch_size": 1}, budget=3)
+        (tmp_path / "fail").unlink()
+        assert (campaign.state, resume_campaign(campaign, retry_failed=True).state) == ("failed", "finished")
+
+
+def test_a_failed_spin_state_is_a_warning_until_a_retry_mends_it():
+    relaxer = {"name": "ase:support.calculators:TwoSpinStates", "spin_states": ["ferro", "none"]}
+    relaxer |= {"arguments": {"gain": None}, "python_path": steered("")["python_path"]}
+    campaign = run_campaign(elements="Cu Ni", relaxer=relaxer, budget=2)
+    assert any("failed in Ni" in text and "do not settle" in text for text in status(campaign)["warnings"])
+    mended = {"assignments": ["relaxer.arguments.gain=-0.1"], "same_scale": True}
+    retried = resume_campaign(campaign, budget=3, retry_failed=True, **mended)
+    before, after = (record.energy for record in retried.dataset.get_records() if record.formula == "Ni")
+    assert after == pytest.approx(before - 0.1)
+    assert not any("spin state failed" in text for text in status(retried)["warnings"])
+
+
+def test_a_paused_calculation_deep_within_a_job_is_counted():
+    caller = run = orm.WorkChainNode().store()
+    for node in (orm.WorkChainNode(), orm.WorkChainNode(), orm.CalcJobNode()):
+        link = LinkType.CALL_CALC if isinstance(node, orm.CalcJobNode) else LinkType.CALL_WORK
+        node.base.links.add_incoming(caller, link, "call")
+        node.set_process_state("waiting")
+        caller = node.store()
+    caller.pause()
+    assert [Campaign((node,)).paused_jobs() for node in (run, orm.WorkChainNode().store())] == [1, 0]
 
 
 def test_a_round_of_failures_stops_the_campaign_before_the_budget_burns(tmp_path, capsys):

@@ -15,7 +15,8 @@ from aiida_csplattice.data.history import checked_records
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ordering import to_atoms
 from aiida_csplattice.report.outputs import write_outputs
-from aiida_csplattice.workflows.campaign import Campaign, campaign_group
+from aiida_csplattice.workflows.campaign import Campaign
+from aiida_csplattice.workflows.labels import campaign_group
 from support.campaigns import ancestors, resume_campaign, run_campaign
 
 

@@ -19,7 +19,7 @@ class Outcome:
     """One ended relaxation. Both nodes are stored, and data links alone lead to them from the start.
 
     `result` holds `energy_eV` (whole cell) or a `failure`, and `core_hours`, `moments` (in the order of the sites of
-    `structure`), `moment_collapsed` and `job` (a UUID). A failure has no structure.
+    `structure`), `moment_collapsed`, `failed_state` and `job` (a UUID). A failure has no structure.
     """
 
     structure: orm.StructureData | None

@@ -17,7 +17,7 @@ from aiida_csplattice.calculations.relax_dft import arranged, judge_relaxation
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.settings.relaxer_spins import starting_moments
 from aiida_csplattice.workflows.relaxers.base import Outcome, Relaxer, Request, Starts
-from aiida_csplattice.workflows.relaxers.dft_accounts import core_hours, failure_reason
+from aiida_csplattice.workflows.relaxers.dft_accounts import core_hours, failure_reason, was_interrupted
 from aiida_csplattice.workflows.relaxers.dft_chain import RelaxDftWorkChain
 from aiida_csplattice.workflows.relaxers.scheduling import check_options, dft_jobs_that_fit, dft_options, find_code
 from aiida_csplattice.workflows.repeatable import SUBMITTED
@@ -120,12 +120,14 @@ class DftRelaxer(Relaxer):
 
     def harvest(self, node: orm.ProcessNode, starts: Starts) -> dict[str, Outcome]:
         (label,) = starts
-        if "result" in node.outputs:
-            return {label: _outcome(node.outputs.result)}
+        outcome = _outcome(node.outputs.result) if "result" in node.outputs else self._salvage(node)
+        return {} if outcome is None or (outcome.structure is None and was_interrupted(node)) else {label: outcome}
+
+    def _salvage(self, node: orm.ProcessNode) -> Outcome | None:
         # Resumed with other settings, a campaign still reads an old job by the settings that it ran with.
         relaxer = type(self)(self.settings.model_validate_json(node.inputs.settings.value), node.inputs.relaxer)
         complete = all(relaxer.has_ended(runs) and runs[-1].is_finished for runs in relaxer.runs(node))
-        return {label: relaxer.conclude(node)} if complete or node.is_excepted else {}
+        return relaxer.conclude(node) if complete or node.is_excepted else None
 
     def conclude(self, node: orm.ProcessNode) -> Outcome:
         """Judge a job from the runs that it has called, unless that has been done."""

@@ -2,6 +2,7 @@
 
 import re
 
+import psutil
 from aiida import orm
 
 from aiida_csplattice.workflows.relaxers.scheduling import count_cores
@@ -9,6 +10,7 @@ from aiida_csplattice.workflows.relaxers.scheduling import count_cores
 _LONGEST_QUOTE = 140
 # What SLURM, PBS and LSF write. aiida-vasp's parser replaces the scheduler's own verdict with a vaguer one.
 _TIME_LIMIT = re.compile(r"DUE TO TIME LIMIT|walltime .*exceeded|TERM_RUNLIMIT")
+_FROM_OUTSIDE = re.compile(r"CANCELLED AT \S+ \*|DUE TO (NODE FAILURE|PREEMPTION)|TERM_(OWNER|ADMIN|PREEMPT)")
 
 
 def core_hours(workflow: orm.ProcessNode) -> float:
@@ -26,6 +28,24 @@ def failure_reason(workflow: orm.ProcessNode) -> str:
         return f"{cause}{tries}{words}"
     excepted = [node for node in workflow.called_descendants if node.is_excepted]
     return _cause(excepted[-1] if excepted else workflow)
+
+
+def was_interrupted(workflow: orm.ProcessNode) -> bool:
+    """Whether a failed job's last calculation was ended from outside, so that it may well succeed another time.
+
+    A reboot leaves no word of itself. It is assumed if the code broke off in a job that outlived its campaign's
+    WorkChain, or in one that ran directly on this machine before the last boot.
+    """
+    jobs = _jobs(workflow)
+    if not jobs or jobs[-1].is_finished_ok or jobs[-1].is_excepted:
+        return False
+    job, words = jobs[-1], _last_words(jobs[-1])
+    if job.is_killed or _FROM_OUTSIDE.search(words):
+        return True
+    is_here = (job.computer.transport_type, job.computer.scheduler_type) == ("core.local", "core.direct")
+    rebooted = is_here and job.ctime.timestamp() < psutil.boot_time()
+    adopted = workflow.caller is not None and workflow.caller.is_killed
+    return (rebooted or adopted) and not _own_seconds(job) and not _TIME_LIMIT.search(words)
 
 
 def _jobs(workflow: orm.ProcessNode) -> list[orm.CalcJobNode]:

@@ -23,6 +23,8 @@ from aiida_csplattice.workflows.relaxers.scheduling import find_code
 
 _NAMELISTS = ("CONTROL", "SYSTEM", "ELECTRONS", "IONS", "CELL")
 _PER_CELL_KEYS = {"calculation": "relax", "cell_dofree": "relax", "starting_magnetization": "magmoms"}
+# Further keys of SYSTEM that move energies, with pw.x's defaults.
+_DETAILS = {"tot_charge": 0, "tot_magnetization": "free", "noncolin": False, "lspinorb": False}
 _SMEARINGS = {
     **dict.fromkeys(("cold", "marzari-vanderbilt", "m-v", "mv"), "cold"),
     **dict.fromkeys(("methfessel-paxton", "m-p", "mp"), "methfessel-paxton"),
@@ -68,6 +70,8 @@ class EspressoRelaxer(DftRelaxer):
             "kspacing": kspacing,
             "pressure_kbar": parameters["CELL"].get("press", 0.0),
             "relaxation": settings.relax,
+            "details": {key: system.get(key, default) for key, default in _DETAILS.items()}
+            | {"ecutrho": system["ecutrho"], "k-point spacing": f"{kspacing:g}"},
         }
         plan = {
             "parameters": parameters,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from aiida import orm
-from aiida.common.exceptions import MultipleObjectsError, NotExistent
+from aiida.common.exceptions import ConfigurationError, MultipleObjectsError, NotExistent
 from aiida.engine import CalcJob
 
 from aiida_csplattice.errors import InputError, did_you_mean
@@ -62,7 +62,7 @@ def job_options(settings: RelaxerSettings, natoms: int, defaults: Mapping[str, A
 def dft_options(settings: RelaxerSettings, natoms: int, code: orm.AbstractCode) -> dict[str, Any]:
     """Return the options of a DFT job, which uses MPI if it has several processes and the code does not say."""
     options = job_options(settings, natoms, _DFT_OPTIONS)
-    resource = _resource(options["resources"], code.computer)
+    resource = job_resource(options["resources"], code.computer)
     options.setdefault("withmpi", resource.get_tot_num_mpiprocs() > 1 if code.with_mpi is None else code.with_mpi)
     if code.computer.scheduler_type == "core.direct" and not resource.get("num_cores_per_mpiproc"):
         # With no scheduler to share out the cores, each job would start a thread on all of them.
@@ -82,7 +82,7 @@ def dft_jobs_that_fit(settings: RelaxerSettings, code: orm.AbstractCode) -> int:
 
 def count_cores(resources: Mapping[str, Any], computer: orm.Computer) -> int:
     """Return how many cores a job with these resources occupies."""
-    resource = _resource(resources, computer)
+    resource = job_resource(resources, computer)
     return resource.get_tot_num_mpiprocs() * (resource.get("num_cores_per_mpiproc") or 1)
 
 
@@ -96,7 +96,7 @@ def check_options(
     for natoms in (0, *(rule.from_atoms for rule in settings.by_size)):
         check_option_values(settings.options_for(natoms), calculation, "relaxer")
         if computer is not None:
-            _resource(options_for(natoms)["resources"], computer)
+            job_resource(options_for(natoms)["resources"], computer)
 
 
 def check_option_values(options: Mapping[str, Any], calculation: type[CalcJob], owner: str) -> None:
@@ -109,10 +109,11 @@ def check_option_values(options: Mapping[str, Any], calculation: type[CalcJob], 
             raise InputError(f"The {owner} option {key} cannot be {value!r}: {problem.message}")
 
 
-def _resource(resources: Mapping[str, Any], computer: orm.Computer) -> Any:
+def job_resource(resources: Mapping[str, Any], computer: orm.Computer, owner: str = "relaxer") -> Any:
+    """Return the scheduler's form of resources, or refuse them. `owner` is the setting that holds them."""
     scheduler, resources = computer.get_scheduler(), dict(resources)
     try:
         scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
         return scheduler.create_job_resource(**resources)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"The relaxer's options.resources do not suit {computer.label}: {error}") from None
+    except (ConfigurationError, ValueError, TypeError) as error:
+        raise InputError(f"{owner}.options.resources do not suit {computer.label}: {error}") from None

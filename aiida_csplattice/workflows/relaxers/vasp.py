@@ -9,6 +9,7 @@ from aiida.engine import Process
 from aiida_vasp.assistant.parameters import ParametersMassage
 from aiida_vasp.calcs.vasp import VaspCalculation
 from aiida_vasp.data.potcar import PotcarData
+from aiida_vasp.utils.ldau import get_ldau_keys
 from aiida_vasp.utils.opthold import RelaxOptions
 from aiida_vasp.workchains.v2.relax import VaspRelaxWorkChain
 
@@ -31,6 +32,8 @@ _PER_CELL_TAGS = {
     "magmom": "the relaxer's magmoms",
     **dict.fromkeys(("ldaul", "ldauu", "ldauj"), "overrides.vasp.ldau_mapping"),
 }
+# Further tags that move energies, with VASP's defaults.
+_DETAILS = {"prec": "Normal", "lreal": False, "nupdown": -1, "nelect": "neutral"}
 _ISIF = {"full": 3, "volume": 7}
 _ISIF_WITH_IONS_HELD = (5, 6, 7)
 
@@ -116,10 +119,12 @@ class VaspRelaxer(DftRelaxer):
         kpoints = orm.KpointsData()
         kpoints.set_cell_from_structure(structure)
         kpoints.set_kpoints_mesh_from_density(vasp["kpoints_spacing"] * tau)
+        incar = ParametersMassage({**vasp["parameters"], "relax": relax}).parameters.incar
+        hubbard = get_ldau_keys(structure, **vasp["ldau_mapping"]) if "ldau_mapping" in vasp else {}
         return {
             "code": vasp["code"],
             "structure": structure,
-            "parameters": orm.Dict(ParametersMassage({**vasp["parameters"], "relax": relax}).parameters.incar),
+            "parameters": orm.Dict({**incar, **hubbard}),
             "kpoints": kpoints,
             "potential": self._potcars(structure),
             "metadata": vasp["calc"]["metadata"],
@@ -191,7 +196,12 @@ def _fingerprint(
     relaxation = next((name for name, number in _ISIF.items() if number == isif), f"ISIF={isif}")
     incar = incar | overrides.get("static_calc_parameters", {}).get("incar", {})
     if hubbard := overrides.get("vasp", {}).get("ldau_mapping"):
-        u, j = ([(hubbard.get(key) or {}).get(el, [0])[-1] for el in potcars] for key in ("mapping", "jmapping"))
+        u = [(hubbard.get("mapping") or {}).get(element, [0])[-1] for element in potcars]
+        j = [(hubbard.get("jmapping") or {}).get(element, 0) for element in potcars]
+        if any(type(value) not in (int, float) for value in (*u, *j)):
+            raise InputError("ldau_mapping takes U as in `mapping: {Ni: [d, 6.2]}`, and J as in `jmapping: {Ni: 1}`.")
         incar = {**incar, "ldau": True, "ldauu": u, "ldauj": j}
     titles = {element: potcar.title for element, potcar in potcars.items()}
-    return {**vasp_settings(incar, titles, kspacing), "relaxation": relaxation}
+    details = {tag.upper(): str(incar.get(tag, default)).strip(".").lower() for tag, default in _DETAILS.items()}
+    details["k-point spacing"] = f"{kspacing:g}"
+    return {**vasp_settings(incar, titles, kspacing), "relaxation": relaxation, "details": details}

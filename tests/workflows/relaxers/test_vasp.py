@@ -1,5 +1,7 @@
 """The vasp relaxer through aiida-vasp's real calculation, parser and workflow, with a stand-in executable."""
 
+import time
+
 import numpy as np
 import pytest
 from aiida import orm
@@ -104,6 +106,31 @@ def test_each_failure_has_its_reason_and_an_end(spec, fault, reason):
     assert starts["cu"].uuid in data_ancestors(outcome.result)
 
 
+@pytest.mark.parametrize("fault", ["node_failure", "crash"])
+def test_a_node_failure_or_a_reboot_is_no_failure_of_the_start(spec, fault, monkeypatch):
+    relaxer = make_relaxer(spec(fault, overrides={"vasp": {"max_iterations": 1}}), CU_AU)
+    starts = store_starts(cu=fcc("Cu"))
+    job = run_job(relaxer, starts)
+    if fault == "crash":
+        monkeypatch.setattr("psutil.boot_time", time.time)
+    assert relaxer.harvest(job, starts) == {}
+
+
+def test_the_preview_shows_hubbard_u_and_j(spec):
+    hubbard = {"mapping": {"Cu": ["d", 4.0]}, "jmapping": {"Cu": 1.0}}
+    settings = spec(overrides={"vasp": {"ldau_mapping": hubbard}})
+    incar = read_incar(preview(settings, CU_AU, "paper", cube("Cu3Au"))["INCAR"])
+    assert [[float(x) for x in incar[tag].split()] for tag in ("LDAUU", "LDAUJ")] == [[4, 0], [1, 0]]
+    assert make_relaxer(settings, CU_AU).fingerprint["hubbard_eV"] == {"Au": 0, "Cu": 3}
+
+
+def test_a_scheduler_that_takes_other_resources_is_named(spec, tmp_path):
+    lsf = orm.Computer("lsf", "localhost", "", "core.local", "core.lsf", str(tmp_path)).store()
+    lsf.configure()
+    with pytest.raises(InputError, match="do not suit lsf"):
+        make_relaxer(spec() | {"code": stand_in_code(tmp_path, computer=lsf).uuid}, CU_AU)
+
+
 def test_a_killed_job_yields_its_finished_relaxation_once_and_else_nothing(spec, monkeypatch):
     relaxer = make_relaxer(spec(), CU_AU)
     starts = store_starts(cu=fcc("Cu", a=3.59))
@@ -165,6 +192,10 @@ def test_one_cutoff_suits_the_hardest_potcar(spec, protocol, elements, settings,
         ({"incar": {"gga": "PS"}}, "PBEsol"),
         ({"incar": {"encut": 500}}, "cutoff"),
         ({"incar": {"KSPACING": 0.4}}, "spacing"),
+        ({"kspacing": 0.2}, "spacing"),
+        ({"incar": {"lasph": False}}, "LASPH"),
+        ({"incar": {"lreal": "Auto"}}, "LREAL"),
+        ({"incar": {"nupdown": 0}}, "NUPDOWN"),
         ({"potential_mapping": {"Cu": "Cu_pv"}}, "Cu_pv"),
         ({"magmoms": {"Cu": 1}}, "spin"),
         ({"relax": "volume"}, "volume"),
@@ -196,6 +227,7 @@ def test_the_fingerprint_shows_what_moves_energies(spec, settings, word):
         ({"overrides": {"vasp": {"parameters": {}}}}, CU_AU, "relaxer's incar"),
         ({"overrides": {"vasp": {"max_iteration": 1}}}, CU_AU, "max_iteration"),
         ({"overrides": {"relax_settings": {"stepz": 1}}}, CU_AU, "stepz"),
+        ({"overrides": {"vasp": {"ldau_mapping": {"mapping": {}, "jmapping": {"Cu": ["d", 1]}}}}}, CU_AU, "J as in"),
         ({"overrides": {"vasp": 3}}, CU_AU, "overrides"),
     ],
 )
