@@ -1,11 +1,26 @@
 """Fixtures for every test."""
 
+import gc
 import os
 from pathlib import Path
 
 import pytest
 
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
+
+SLOW_FOLDERS = {"campaigns", "workflows", "docs", "cli"}
+
+
+def pytest_collection_finish():
+    """With every library loaded, looking for garbage as often as usual takes a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
+
+
+def pytest_collection_modifyitems(items):
+    """Put the slow files first, so that no worker is left alone with one at the end."""
+    here = Path(__file__).parent
+    items.sort(key=lambda item: item.path.relative_to(here).parts[0] not in SLOW_FOLDERS)
 
 
 @pytest.fixture(scope="session")
