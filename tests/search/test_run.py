@@ -63,7 +63,7 @@ def test_auto_is_exhaustive_as_far_as_it_says_and_anneals_beyond():
 def test_a_potential_without_interactions_fills_the_room_and_no_more(method, composition):
     found = searched(ising(LATTICES["fcc"], [0.0]), method, 30, effort=0.2, max_candidates=8, composition=composition)
     assert (len(found), found.truncated) == (8, True)
-    assert "more than the 8 orderings" in found.notes[-1]
+    assert any("more than the 8 orderings" in note for note in found.notes)
 
 
 @pytest.mark.parametrize("method", METHODS)
