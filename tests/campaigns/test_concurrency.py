@@ -2,9 +2,12 @@
 
 import json
 
+import pytest
+
 from support.command import Shell
 
 
+@pytest.mark.extended
 def test_two_campaigns_at_once_both_finish_with_every_job_parsed(tmp_path):
     shell = Shell(tmp_path)
     words = ["csplattice", "run", "--lattice=fcc", "--relaxer=emt", "--protocol=fast", "--max-atoms=4", "--budget=7"]

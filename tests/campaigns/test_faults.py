@@ -114,6 +114,7 @@ def test_the_foreground_command_is_killed_at_different_steps(shell):
     assert len(shell.rows("out/hull.csv")) == BUDGET
 
 
+@pytest.mark.extended
 def test_a_reboot_in_the_middle_of_a_batch_keeps_its_finished_part(shell):
     (shell.folder / "hold").write_text("Cu")
     run = shell.start("csplattice", "run", "campaign.yaml")
@@ -143,6 +144,7 @@ def test_the_worker_and_then_the_whole_daemon_are_killed(shell):
     assert_whole(shell)
 
 
+@pytest.mark.extended
 def test_a_straggler_approval_and_verdi_under_the_daemon(shell):
     words = ["--submit", "--approve", "--max-jobs", "3", "--set", "compute.when=never", "--budget", "20"]
     pk = shell.csplattice("run", "campaign.yaml", *words)["pk"]

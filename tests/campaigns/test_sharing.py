@@ -75,6 +75,7 @@ def test_a_round_trip_through_postgresql_changes_nothing_and_the_campaign_carrie
         assert len(set(keys)) == len(keys)
 
 
+@pytest.mark.extended
 def test_an_archive_brings_the_campaigns_that_one_came_from_and_no_others(empty_profile, tmp_path):
     with empty_profile():
         first = run_campaign(budget=3).uuid

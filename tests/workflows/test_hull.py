@@ -68,6 +68,7 @@ def test_the_last_potential_has_seen_everything_and_the_group_holds_the_results(
     assert orm.load_node(cu_au.hull.stable[1]["uuid"]).base.extras.get("above_hull_meV") == 0
 
 
+@pytest.mark.extended
 def test_a_seed_reproduces_a_campaign_across_a_resume_and_with_steps_in_jobs(aiida_profile):
     whole = run_campaign(budget=9, batch=3, seed=5, max_jobs=2)
     part = run_campaign(budget=6, batch=3, seed=5)
@@ -79,7 +80,9 @@ def test_a_seed_reproduces_a_campaign_across_a_resume_and_with_steps_in_jobs(aii
         assert node.creator.inputs.computed.creator.process_type == "aiida.calculations:csplattice.compute"
 
 
-@pytest.mark.parametrize(("elements", "kind"), [("Cu Ag Au", "ce"), ("Cu Ag Au Pd", "lrp")])
+@pytest.mark.parametrize(
+    ("elements", "kind"), [pytest.param("Cu Ag Au", "ce", marks=pytest.mark.extended), ("Cu Ag Au Pd", "lrp")]
+)
 def test_the_papers_protocol(aiida_profile, elements, kind):
     count, paper = len(elements.split()), {"protocol": "paper", "lattice": "bcc", "ground_states": False}
     campaign = run_campaign(elements=elements, **paper, budget=count + 21, selection={"search_runs": 500})
@@ -119,6 +122,7 @@ def test_a_carbide_with_a_spectator_sublattice_and_vacancies(aiida_profile, tmp_
     assert len(relaxed) == 8 and not status(campaign)["left_lattice"]
 
 
+@pytest.mark.extended
 def test_binaries_come_first_for_only_half_of_the_budget(aiida_profile):
     campaign = run_campaign(elements="Au Cu Pd", budget=14, batch=4, selection={"binaries_first": True})
     steps = campaign.called(orm.CalcFunctionNode, {"attributes.process_label": "SelectCandidates"}, project="*")

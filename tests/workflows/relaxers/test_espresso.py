@@ -117,6 +117,7 @@ def test_real_b2_mota_is_stable():
     assert outcome.structure.cell_lengths == pytest.approx([3.23] * 3, abs=0.04)
 
 
+@pytest.mark.extended
 def test_real_cobalt_is_magnetic_and_its_volume_relaxes_alone():
     parameters = {"SYSTEM": {"ecutwfc": 40}, "CELL": {"press_conv_thr": 30}}
     settings = {**real_espresso(), "kspacing": 0.8, "relax": "volume", "parameters": parameters}
