@@ -1,6 +1,7 @@
 """Time annealing against icet's Monte Carlo, on the same expansion and the same supercell of 32 atoms.
 
-icet runs under the chemical potentials of five facets, at annealing's highest temperature, where it rejects least.
+icet runs under the chemical potentials of some facets, at annealing's highest temperature, where it rejects least.
+The two take turns, so that a machine whose speed drifts treats them alike.
 
 python benchmarks/anneal.py      # needs CSPLATTICE_DATA, and the icet extra
 """
@@ -22,7 +23,7 @@ from aiida_csplattice.search.run import pose
 from aiida_csplattice.search.settings import SearchSettings
 
 SUPERCELL, SITES = (4, 0, 4, 0, 0, 2), 32
-ICET_STEPS, TASKS, RUNS = 20_000, 50, 64
+FACETS, ICET_STEPS, TASKS, RUNS = 15, 20_000, 50, 64
 
 
 def icet_steps(potential: Potential, chemical_potentials: np.ndarray, temperature: float) -> tuple[float, float]:
@@ -44,6 +45,12 @@ def icet_steps(potential: Potential, chemical_potentials: np.ndarray, temperatur
     return rate, rate * ensemble.data_container.get("acceptance_ratio")[-1]
 
 
+def own_steps(stage: Stage, rng: np.random.Generator) -> float:
+    """Moves made in a CPU second."""
+    began = time.process_time()
+    return sum(stage.anneal(SUPERCELL, RUNS, rng).steps for _ in range(TASKS)) / (time.process_time() - began)
+
+
 def main() -> None:
     for name in EXACT_TO:
         potential, rng = alloy(name), np.random.default_rng(0)
@@ -51,9 +58,11 @@ def main() -> None:
         problem.offer(timed(potential, method="sweep", max_atoms=12)[0].orderings, "known")
         shared = Stage.prepare(problem, energy_scale(problem, rng), Budget(), rng)
         shared.anneal(SUPERCELL, 1, rng)
-        peer = [icet_steps(potential, plane, HOT * shared.scale) for plane in problem.planes(5, rng)]
-        (tried, made), began = np.mean(peer, axis=0), time.process_time()
-        rate = sum(shared.anneal(SUPERCELL, RUNS, rng).steps for _ in range(TASKS)) / (time.process_time() - began)
+        turns = [
+            (*icet_steps(potential, plane, HOT * shared.scale), own_steps(shared, rng))
+            for plane in problem.planes(FACETS, rng)
+        ]
+        tried, made, rate = np.mean(turns, axis=0)
         weighed = rate * SITES * (len(potential.lattice.elements) - 1)
         print(f"{name}, a second: {weighed:.3g} moves weighed and {rate:.3g} made; icet {tried:,.0f} and {made:,.0f}")
         print(f"  ratios {weighed / tried:,.0f} and {rate / made:,.0f}; made against icet's tried, {rate / tried:.0f}")

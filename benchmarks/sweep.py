@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import distinct_supercells, supercell_permutations
-from aiida_csplattice.search.sweep import cost, layout, walk
+from aiida_csplattice.search.sweep import layout, walk
 from aiida_csplattice.search.sweep.buckets import ROWS
 
 
@@ -51,15 +51,13 @@ def peak_additions() -> float:
 @contextmanager
 def counted() -> Iterator[dict[str, float]]:
     """Count the walk's CPU time and, roughly, its additions and comparisons of energies."""
-    totals, real_walk, real_price = dict.fromkeys(["seconds", "operations", "evaluated"], 0.0), walk.walk, cost.price
+    totals, real_walk = dict.fromkeys(["seconds", "operations", "evaluated"], 0.0), walk.walk
 
-    def timed_walk(*arguments: Any) -> bool:
-        began = time.thread_time()
-        done = real_walk(*arguments)
+    def counted_walk(shape: layout.Shape, cell: walk.Supercell, *arguments: Any) -> bool:
+        before, began = arguments[-1].copy(), time.thread_time()
+        done = real_walk(shape, cell, *arguments)
         totals["seconds"] += time.thread_time() - began
-        return done
-
-    def counting_price(shape: layout.Shape, cell: walk.Supercell, tally: np.ndarray) -> float:
+        tally = arguments[-1] - before
         buckets, row, chains = cell.buckets, len(shape.tail_labels), len(cell.chains.bases)
         widths = np.diff(buckets.offsets)
         summing = np.diff(buckets.bounds[:ROWS, -2:]).ravel() @ widths
@@ -67,9 +65,9 @@ def counted() -> Iterator[dict[str, float]]:
         each_entry = 4 + len(buckets.sites) - buckets.bounds[ROWS, 0] + chains
         totals["operations"] += tally[walk.NODES] * (summing + bounding) + tally[walk.ROWS_READ] * row * each_entry
         totals["evaluated"] += tally[walk.ROWS_READ] * row
-        return real_price(shape, cell, tally)
+        return done
 
-    with patch.object(walk, "walk", timed_walk), patch.object(cost, "price", counting_price):
+    with patch.object(walk, "walk", counted_walk):
         yield totals
 
 
