@@ -8,6 +8,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from aiida.manage import get_manager
+from aiida.orm.nodes.links import NodeLinks
+from aiida.orm.utils.links import validate_link
 from sqlalchemy import Connection, event
 
 Process = TypeVar("Process")
@@ -22,7 +24,7 @@ def one_commit() -> Iterator[None]:
         yield
         return
     _take_turns()
-    with storage.transaction() as session:
+    with storage.transaction() as session, _quick_links():
         session.expire_all()  # within a transaction, AiiDA trusts what it has read before
         yield
 
@@ -42,6 +44,24 @@ def in_few_commits(process: Process) -> Process:
     cls.update_outputs = update_outputs
     cls._create_and_setup_db_record = one_commit()(cls._create_and_setup_db_record)
     return process
+
+
+@contextmanager
+def _quick_links() -> Iterator[None]:
+    """Check a link into a new node for all but a cycle. It has no descendants, and AiiDA's search for them is slow."""
+    check = NodeLinks.validate_incoming
+
+    def quick_check(self: NodeLinks, source: Any, link_type: Any, link_label: str) -> None:
+        if self._node.is_stored:
+            check(self, source, link_type, link_label)
+        else:
+            validate_link(source, self._node, link_type, link_label, backend=self._node.backend)
+
+    NodeLinks.validate_incoming = quick_check
+    try:
+        yield
+    finally:
+        NodeLinks.validate_incoming = check
 
 
 def _take_turns() -> None:

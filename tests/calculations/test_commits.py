@@ -6,6 +6,7 @@ from contextlib import closing
 
 import pytest
 from aiida import orm
+from aiida.common import LinkType
 from aiida.manage import get_manager
 
 from aiida_csplattice.calculations.commits import one_commit
@@ -54,3 +55,15 @@ def test_a_block_that_reads_first_waits_for_another_writer(aiida_profile):
         with one_commit():
             node.base.extras.set("ours", node.base.extras.get("theirs") + 1)
     assert node.base.extras.all == {"theirs": 1, "ours": 2}
+
+
+def test_links_are_still_checked_within_a_block(aiida_profile):
+    given, made, step = orm.Int(1).store(), orm.Int(2), orm.CalculationNode()
+    with one_commit():
+        step.base.links.add_incoming(given, LinkType.INPUT_CALC, "x")
+        with pytest.raises(ValueError, match="already has an incoming"):
+            step.base.links.add_incoming(orm.Int(3), LinkType.INPUT_CALC, "x")
+        made.base.links.add_incoming(step.store(), LinkType.CREATE, "y")
+        made.store()
+        with pytest.raises(ValueError, match="cycle"):
+            given.base.links.add_incoming(step, LinkType.CREATE, "z")
