@@ -1,5 +1,6 @@
 """The command group, which also answers as ``verdi data csplattice``."""
 
+import gc
 import json
 import warnings
 from importlib import import_module
@@ -35,6 +36,9 @@ COMMANDS = [
     "hull",
 ]
 
+# AiiDA, numba and SciPy bring millions of lasting objects, which Python's default would scan again and again.
+_GC_THRESHOLDS = (100_000, 20, 20)
+
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -49,6 +53,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         as_json = "--json" in ctx.args
+        gc.set_threshold(*_GC_THRESHOLDS)
         warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")  # the commands say so themselves
         try:
             return super().invoke(ctx)
