@@ -4,12 +4,13 @@ Outside a transaction AiiDA commits after every write and then reads each node a
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from aiida.manage import get_manager
 from aiida.orm.nodes.links import NodeLinks
 from aiida.orm.utils.links import validate_link
+from aiida.storage.psql_dos.orm.utils import disable_expire_on_commit
 from sqlalchemy import Connection, event
 
 Process = TypeVar("Process")
@@ -27,6 +28,14 @@ def one_commit() -> Iterator[None]:
     with storage.transaction() as session, _quick_links():
         session.expire_all()  # within a transaction, AiiDA trusts what it has read before
         yield
+
+
+def few_reloads() -> AbstractContextManager[Any]:
+    """Keep nodes loaded across commits, in a program that is ours alone.
+
+    Outside a transaction AiiDA reads a field that can change anew each time, and `one_commit` begins by forgetting all.
+    """
+    return disable_expire_on_commit(get_manager().get_profile_storage().get_session())
 
 
 def in_few_commits(process: Process) -> Process:

@@ -10,6 +10,7 @@ from typing import Any
 from aiida import engine, orm
 from aiida.manage import get_manager
 
+from aiida_csplattice.calculations.commits import few_reloads
 from aiida_csplattice.campaigns.profile import start_daemon
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.processes import claim, close
@@ -40,7 +41,7 @@ class Launch:
         pk = process.node.pk
         started(process.node)
         try:
-            with _interruptible(runner.loop):
+            with _interruptible(runner.loop), few_reloads():
                 runner.run_until_complete(runner.loop.create_task(process.step_until_terminated()))
         except KeyboardInterrupt:
             runner.loop.set_exception_handler(lambda *_: None)  # the tasks that are cut short here have nothing to say

@@ -9,7 +9,7 @@ from aiida import orm
 from aiida.common import LinkType
 from aiida.manage import get_manager
 
-from aiida_csplattice.calculations.commits import one_commit
+from aiida_csplattice.calculations.commits import few_reloads, one_commit
 from support.campaigns import node_count
 
 
@@ -55,6 +55,23 @@ def test_a_block_that_reads_first_waits_for_another_writer(aiida_profile):
         with one_commit():
             node.base.extras.set("ours", node.base.extras.get("theirs") + 1)
     assert node.base.extras.all == {"theirs": 1, "ours": 2}
+
+
+def test_nodes_that_stay_loaded_show_what_another_program_wrote(aiida_profile):
+    def write(number):
+        with other_program() as other, other:
+            other.execute("UPDATE db_dbnode SET extras = json_object('theirs', ?) WHERE id = ?", [number, node.pk])
+
+    with few_reloads():
+        node = orm.Int(1).store()
+        write(1)
+        assert node.base.extras.get("theirs") == 1
+        write(2)
+        with one_commit():
+            assert node.base.extras.get("theirs") == 2
+        write(3)
+        node.base.extras.set("ours", 4)
+    assert node.base.extras.all == {"theirs": 3, "ours": 4}
 
 
 def test_links_are_still_checked_within_a_block(aiida_profile):
