@@ -3,10 +3,11 @@
 import fcntl
 import os
 import shutil
+import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from aiida_csplattice.errors import InputError, did_you_mean
@@ -60,6 +61,27 @@ def daemon_is_up() -> bool:
         return False
 
 
+def wake_broker() -> None:
+    """Make AiiDA's ZeroMQ broker look for dead workers, which it does only when a peer hangs up.
+
+    Its look at a killed worker can come too early, and then that worker's processes go to no other.
+    """
+    if addresses := _broker_addresses():
+        with suppress(OSError), socket.socket(socket.AF_UNIX) as peer:
+            peer.settimeout(1)
+            peer.connect(str(Path(addresses.read_text().strip(), "router.sock")))
+
+
+def _broker_addresses() -> Path | None:
+    """Return the file that names the folder of the ZeroMQ broker's sockets, if the profile has that broker."""
+    from aiida.manage import get_manager
+
+    profile = get_manager().get_profile()
+    if profile.process_control_backend != "core.zeromq":
+        return None
+    return Path(get_manager().get_config().filepaths(profile)["broker_service"]["dir"], "broker.sockets")
+
+
 def check_broker() -> None:
     """Refuse a profile that cannot have a daemon."""
     from aiida.manage import get_manager
@@ -81,13 +103,9 @@ def start_daemon(say: Callable[[str], None]) -> None:
     if daemon_is_up():
         return
     say("Starting the AiiDA daemon; `verdi daemon stop` stops it.")
-    if (
-        manager.get_profile().process_control_backend == "core.zeromq"
-        and not manager.get_broker().check_service_reachable()
-    ):
+    if (addresses := _broker_addresses()) and not manager.get_broker().check_service_reachable():
         # A killed broker leaves its address behind, where a worker that starts before the new one would wait for ever.
-        folder = manager.get_config().filepaths(manager.get_profile())["broker_service"]["dir"]
-        Path(folder, "broker.sockets").unlink(missing_ok=True)
+        addresses.unlink(missing_ok=True)
     try:
         manager.get_daemon_client().start_daemon(manager.get_option("daemon.default_workers"), timeout=_DAEMON_TIMEOUT)
     except client.DaemonException as error:

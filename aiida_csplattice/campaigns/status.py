@@ -6,7 +6,7 @@ from aiida import orm
 
 from aiida_csplattice.campaigns.approval import awaiting_approval
 from aiida_csplattice.campaigns.cautions import campaign_cautions
-from aiida_csplattice.campaigns.profile import daemon_is_up
+from aiida_csplattice.campaigns.profile import daemon_is_up, wake_broker
 from aiida_csplattice.data.history import failures
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.workflows.campaign import ACTIVE, Campaign
@@ -82,6 +82,8 @@ def _message(campaign: Campaign) -> str:
             outlook = f"{paused} jobs are paused, perhaps as their computer was out of reach; {how} carries them on."
         stopped = f"The daemon is stopped; `csplattice resume {run.pk} --submit` carries on"
         stalled = is_with_daemon(run) and not daemon_is_up()
+        if is_with_daemon(run) and not stalled:
+            wake_broker()
         doing = "Paused; `verdi process play` carries it on" if run.paused else run.process_status or "Running"
         return f"{stopped if stalled else doing}. {outlook}".strip()
     if campaign.state == "killed":

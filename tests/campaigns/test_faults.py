@@ -136,6 +136,7 @@ def test_the_worker_and_then_the_whole_daemon_are_killed(shell):
     for step, before in (("ChooseMixedCells", 0), ("SelectCandidates", 0), ("RelaxBatch", 3)):
         eventually(lambda step=step, before=before: count(shell, step) > before)
         kill_all([process for process in daemon_processes(shell)[1:] if "worker" in process.cmdline()])
+        shell.csplattice("status", campaign["pk"])  # without this, the broker now and then misses the death
     eventually(lambda: count(shell, "RelaxBatch", "finished") > 3)
     kill_all(daemon_processes(shell))
     assert "daemon is stopped" in shell.csplattice("status", campaign["pk"])["message"]
