@@ -40,7 +40,9 @@ def overview(campaign: Campaign) -> dict[str, Any]:
 
 
 def status(campaign: Campaign) -> dict[str, Any]:
-    """Return the overview, with the outlook, each failure and each warning."""
+    """Return the overview, with the outlook, each failure and each warning. Wake the broker of a submitted campaign."""
+    if campaign.state == "running" and is_with_daemon(campaign.latest):
+        wake_broker()
     relaxed = [record for record in campaign.dataset.get_records() if record.is_relaxation]
     searches = campaign.created("candidates", "attributes.exhaustive_up_to").all(flat=True)
     return {
@@ -82,8 +84,6 @@ def _message(campaign: Campaign) -> str:
             outlook = f"{paused} jobs are paused, perhaps as their computer was out of reach; {how} carries them on."
         stopped = f"The daemon is stopped; `csplattice resume {run.pk} --submit` carries on"
         stalled = is_with_daemon(run) and not daemon_is_up()
-        if is_with_daemon(run) and not stalled:
-            wake_broker()
         doing = "Paused; `verdi process play` carries it on" if run.paused else run.process_status or "Running"
         return f"{stopped if stalled else doing}. {outlook}".strip()
     if campaign.state == "killed":
