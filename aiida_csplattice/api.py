@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.exploration import Exploration, explore
-from aiida_csplattice.io.icet import from_icet, to_icet
-from aiida_csplattice.io.lattices import load_lattice as make_lattice
-from aiida_csplattice.io.potential_file import read_potential, write_potential
+from aiida_csplattice.io.lattices.load import load_lattice as make_lattice
+from aiida_csplattice.io.models.icet import from_icet, to_icet
+from aiida_csplattice.io.models.potential_file import read_potential, write_potential
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.report.phase_hull import HullPhase, PhaseHull, convex_hull
 from aiida_csplattice.report.thermal import Cooling, PhaseDiagram, Quasirandom, cool, phase_diagram, sqs

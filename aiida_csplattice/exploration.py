@@ -15,7 +15,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from aiida_csplattice.dataset.importing import Sources, import_data
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.lattices import ChargeSpec, Spec, campaign_lattice, has_scale
+from aiida_csplattice.io.lattices.load import ChargeSpec, Spec, campaign_lattice, has_scale
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.first import check_budget
 from aiida_csplattice.loop.memory import Loop, RelaxationsFailed

@@ -14,7 +14,7 @@ from mchammer.calculators import ClusterExpansionCalculator
 from mchammer.ensembles import SemiGrandCanonicalEnsemble
 from search_alloys import EXACT_TO, alloy, timed
 
-from aiida_csplattice.io.icet import to_icet, to_icet_atoms
+from aiida_csplattice.io.models.icet import to_icet, to_icet_atoms
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.search.anneal.task import HOT, Stage, energy_scale

@@ -14,15 +14,15 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_csplattice.io.icet import to_icet_atoms
+from aiida_csplattice.io.models.icet import to_icet_atoms
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering, end_members
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import distinct_supercells
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
-from aiida_csplattice.potentials.space import ClusterSpace
 
 CUTOFFS = [5.9, 4.9, 3.3]
 NOISE = 0.003

@@ -13,7 +13,7 @@ from search_alloys import DATA, EXACT_TO, alloy, icet_rate, timed
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.ordering import Ordering
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.protocols import preset
 from aiida_csplattice.search.run import search

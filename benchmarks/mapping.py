@@ -18,11 +18,11 @@ from ase.io import read
 from icet.tools import map_structure_to_reference
 
 from aiida_csplattice.dataset.training import load_training
-from aiida_csplattice.io.lattices import load_lattice
+from aiida_csplattice.io.lattices.load import load_lattice
 from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 
 DATA = Path(os.environ["CSPLATTICE_DATA"])
 SETS = {f"bcc_{pair}": "bcc:3.25" for pair in ("Mo-Nb", "Mo-Ta", "Mo-W", "Nb-Ta", "Nb-W", "Ta-W")}

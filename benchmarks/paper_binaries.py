@@ -12,7 +12,7 @@ from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.ordering import element_counts, to_atoms
 from aiida_csplattice.naming.symmetry import classify
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.search.run import search
 from aiida_csplattice.search.settings import SearchSettings
 

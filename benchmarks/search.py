@@ -11,7 +11,7 @@ from search_alloys import DATA, EXACT_TO, SAME_MEV, alloy, misses, timed
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.ordering import element_counts, to_atoms
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 
 EFFORTS = (0.1, 1.0, 10.0)

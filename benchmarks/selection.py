@@ -26,7 +26,7 @@ from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import element_counts, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.memory import Loop, Relax
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from support.alloys import Table, random_table
 from support.loop import campaign, relaxer, true_depth

@@ -21,7 +21,7 @@ from ase.units import kB
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from aiida_csplattice.api import Potential, cool, explore, fit, load_training, make_lattice, phase_diagram, sqs, to_icet
-from aiida_csplattice.io.icet import to_icet_atoms
+from aiida_csplattice.io.models.icet import to_icet_atoms
 from aiida_csplattice.relax.optimiser import optimise
 from aiida_csplattice.thermo.cell import Cell
 from aiida_csplattice.thermo.mixture import Mixture

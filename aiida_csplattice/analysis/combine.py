@@ -11,7 +11,7 @@ from aiida_csplattice.analysis.results import CampaignFacts, Results
 from aiida_csplattice.analysis.text import listing, system
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.lattice.named import NAMES
 from aiida_csplattice.lattice.parent import Lattice
 

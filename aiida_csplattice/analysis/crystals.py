@@ -17,7 +17,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.formulas import formula
-from aiida_csplattice.io.write import pymatgen_structure
+from aiida_csplattice.io.structures.write import pymatgen_structure
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.naming.names import surface_cell
 from aiida_csplattice.naming.symmetry import Classification, classify

@@ -7,7 +7,7 @@ from itertools import pairwise
 from aiida_csplattice.analysis.text import short_listing
 from aiida_csplattice.dataset.history import checked_records, half_failed
 from aiida_csplattice.dataset.records import Record
-from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.lattice.ground_states import known_structure, other_ground_states, pure_elements
 from aiida_csplattice.workflows.campaign import Campaign
 

@@ -13,7 +13,7 @@ from aiida_csplattice.campaigns.launch import Launch, close_run
 from aiida_csplattice.campaigns.profile import daemon_is_up, start_daemon
 from aiida_csplattice.data.structures import link_label
 from aiida_csplattice.errors import FORMAT_VERSION, InputError
-from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.relax.settings import DftSettings, long_form
 from aiida_csplattice.settings.campaign import CampaignSettings, with_guide
 from aiida_csplattice.settings.files import with_assignments, with_relaxer

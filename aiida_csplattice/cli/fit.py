@@ -56,8 +56,8 @@ def command(
     from aiida_csplattice.cli.progress import progress
     from aiida_csplattice.dataset.training import load_training
     from aiida_csplattice.errors import InputError
-    from aiida_csplattice.io.potential_file import write_potential
-    from aiida_csplattice.potentials.fitting import fit
+    from aiida_csplattice.io.models.potential_file import write_potential
+    from aiida_csplattice.potentials.fit.fitting import fit
     from aiida_csplattice.potentials.settings import FitSettings
     from aiida_csplattice.protocols import preset
     from aiida_csplattice.settings.files import data_settings

@@ -30,8 +30,8 @@ def command(
     from aiida_csplattice.cli.progress import progress
     from aiida_csplattice.dataset.importing import import_data, read_data
     from aiida_csplattice.errors import InputError
-    from aiida_csplattice.io.lattices import load_lattice
-    from aiida_csplattice.io.write import write_text
+    from aiida_csplattice.io.lattices.load import load_lattice
+    from aiida_csplattice.io.structures.write import write_text
     from aiida_csplattice.report.destination import check_folder
     from aiida_csplattice.report.outputs import REPORT_FILES, hull_csv, write_report
     from aiida_csplattice.report.summary import summary

@@ -22,7 +22,7 @@ def check_output(output: Path | None, inputs: Iterable[Path] = (), *, overwrite:
     """Refuse an output file that is one of the inputs, that cannot be written, or that exists and is not ours."""
     if output is None:
         return
-    from aiida_csplattice.io.write import numbered_files
+    from aiida_csplattice.io.structures.write import numbered_files
     from aiida_csplattice.report.destination import check_files
 
     paths = [output, *numbered_files(output)]

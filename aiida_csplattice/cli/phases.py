@@ -37,7 +37,7 @@ def command(
     campaigns = [open_campaign(identifier, profile) for identifier in identifiers]
     from aiida_csplattice.analysis.phases import analyse
     from aiida_csplattice.campaigns.queries import load_results
-    from aiida_csplattice.io.write import write_structures
+    from aiida_csplattice.io.structures.write import write_structures
     from aiida_csplattice.report.notes import hull_cautions
     from aiida_csplattice.report.rows import phase_row
     from aiida_csplattice.report.structure_files import frames, write_atat_run

@@ -41,7 +41,7 @@ def command(
     SOURCE is a potential file or a campaign's ID.
     """
     from aiida_csplattice.analysis.text import in_mev
-    from aiida_csplattice.io.potential_file import write_potential
+    from aiida_csplattice.io.models.potential_file import write_potential
     from aiida_csplattice.report.destination import check_folder, write_folder
 
     check_output(output, [Path(source)], overwrite=overwrite)
@@ -71,7 +71,7 @@ def command(
 def potential_of(source: str, profile: str | None, *, round: int | None = None) -> "Potential":
     """Return the potential of a file or, opening the profile only then, of a campaign."""
     if Path(source).is_file() or source.lower().endswith(".json"):
-        from aiida_csplattice.io.potential_file import read_potential
+        from aiida_csplattice.io.models.potential_file import read_potential
 
         if round is not None:
             raise InputError(f"--round is for a campaign, and {source} names a file.")

@@ -49,7 +49,7 @@ def command(
     from aiida_csplattice.cli.progress import progress
     from aiida_csplattice.dataset.importing import read_data
     from aiida_csplattice.dataset.predictions import check_lattice, guided, predict, rmse, write_predictions
-    from aiida_csplattice.io.potential_file import read_potential
+    from aiida_csplattice.io.models.potential_file import read_potential
     from aiida_csplattice.settings.files import data_settings
 
     settings = data_settings(**options)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aiida_csplattice.cli.output import say
-from aiida_csplattice.io.names import source_of
+from aiida_csplattice.io.structures.names import source_of
 
 if TYPE_CHECKING:
     from aiida_csplattice.dataset.reading import Reading

@@ -78,7 +78,7 @@ def _settings(
 ) -> tuple[CampaignSettings, Path | None, bool]:
     """Lay the options over the campaign file, if there is one. Also return `out` and `submit`, which are not stored."""
     from aiida_csplattice.errors import InputError
-    from aiida_csplattice.io.names import user_path
+    from aiida_csplattice.io.structures.names import user_path
     from aiida_csplattice.protocols import merge
     from aiida_csplattice.settings.campaign import CampaignSettings, with_guide
     from aiida_csplattice.settings.files import is_yaml, nested, read_campaign_file, with_assignments, with_relaxer

@@ -66,8 +66,8 @@ def command(
 ) -> None:
     """Find the orderings on or near a potential's hull."""
     from aiida_csplattice.cli.progress import progress
-    from aiida_csplattice.io.potential_file import read_potential
-    from aiida_csplattice.io.write import write_structures
+    from aiida_csplattice.io.models.potential_file import read_potential
+    from aiida_csplattice.io.structures.write import write_structures
     from aiida_csplattice.search.settings import SearchSettings
     from aiida_csplattice.search.structures import find_structures
 

@@ -20,8 +20,8 @@ def command(output: Path | None, overwrite: bool, **given: Any) -> None:
 
     SOURCE is a potential file or a campaign's ID.
     """
-    from aiida_csplattice.io.energy_keys import PREDICTED
-    from aiida_csplattice.io.write import write_structures
+    from aiida_csplattice.io.dft.energy_keys import PREDICTED
+    from aiida_csplattice.io.structures.write import write_structures
 
     def write(result: Any) -> list[Path]:
         info = {PREDICTED: result.energy_eV, "ordering": result.ordering}

@@ -22,7 +22,7 @@ def command(identifier: str, output: Path | None, overwrite: bool, profile: str 
     open_profile(profile)
     from aiida_csplattice.campaigns.why import find_record, find_structure
     from aiida_csplattice.data.structures import atoms_of
-    from aiida_csplattice.io.write import format_poscar, write_structures
+    from aiida_csplattice.io.structures.write import format_poscar, write_structures
     from aiida_csplattice.naming.names import structure_name
 
     node = find_structure(identifier)

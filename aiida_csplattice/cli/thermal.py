@@ -38,7 +38,7 @@ def answer(
 ) -> None:
     """Do a task on a potential file or a campaign, `write` its files and print its result."""
     from aiida_csplattice.cli.progress import progress
-    from aiida_csplattice.io.potential_file import read_potential
+    from aiida_csplattice.io.models.potential_file import read_potential
     from aiida_csplattice.report.thermal import RESULTS
     from aiida_csplattice.thermo.tasks import perform
 

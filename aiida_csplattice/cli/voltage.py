@@ -48,7 +48,7 @@ def command(
     from aiida_csplattice.cli.reading import files_read, print_reading
     from aiida_csplattice.dataset.importing import import_data
     from aiida_csplattice.errors import InputError
-    from aiida_csplattice.io.write import write_files
+    from aiida_csplattice.io.structures.write import write_files
     from aiida_csplattice.report.figures import FORMATS, voltage_files
     from aiida_csplattice.report.notes import hull_cautions, provenance
     from aiida_csplattice.report.rows import VOLTAGE_COLUMNS, voltage_rows

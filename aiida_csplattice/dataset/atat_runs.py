@@ -12,8 +12,8 @@ from aiida_csplattice.dataset.reading import Finding, Skipped, finding
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.dataset.vasp_runs import read_vasp_folder
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.atat import parse_atat
 from aiida_csplattice.io.limits import MAX_LATTICE_BYTES
+from aiida_csplattice.io.structures.atat import parse_atat
 from aiida_csplattice.io.text import parse_number, read_text, reason_of
 
 _FURTHEST_MOVE = 1.0  # Å; an atom without a label that is further from every starting site could be any

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from aiida_csplattice.dataset.reading import Skipped
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.names import source_of
+from aiida_csplattice.io.structures.names import source_of
 from aiida_csplattice.lattice.mapping.reasons import common_lattice
 
 #: Energies are surely, or likely, per atom when that reading leaves this share of the scatter that the other leaves.

@@ -9,9 +9,9 @@ from aiida_csplattice.dataset.reading import Finding, Skipped
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.dataset.table_matching import Matches, Structure, match_rows
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.energy_keys import BORROWED
-from aiida_csplattice.io.names import plain_name, source_of, structure_format
-from aiida_csplattice.io.tables import EnergyTable, parse_table
+from aiida_csplattice.io.dft.energy_keys import BORROWED
+from aiida_csplattice.io.structures.names import plain_name, source_of, structure_format
+from aiida_csplattice.io.tables.reading import EnergyTable, parse_table
 from aiida_csplattice.io.text import read_text, reason_of
 
 Read = Callable[[Iterable[Path]], list[Finding]]

@@ -17,9 +17,9 @@ from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.dataset.stages import last_stages
 from aiida_csplattice.dataset.vasp_runs import read_vasp_folder
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.energy_keys import BORROWED
+from aiida_csplattice.io.dft.energy_keys import BORROWED
 from aiida_csplattice.io.limits import MAX_FOLDER_DEPTH, MAX_FOLDERS
-from aiida_csplattice.io.names import natural_order, plain_name, structure_format
+from aiida_csplattice.io.structures.names import natural_order, plain_name, structure_format
 from aiida_csplattice.io.text import reason_of
 
 

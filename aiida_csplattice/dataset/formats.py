@@ -11,16 +11,16 @@ from aiida_csplattice.dataset.reading import Finding, finding
 from aiida_csplattice.dataset.stages import trajectory_results
 from aiida_csplattice.dataset.vasp_runs import read_vasp_file
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.ase_files import read_database
-from aiida_csplattice.io.atat import parse_atat
-from aiida_csplattice.io.casm import casm_atoms, is_casm
-from aiida_csplattice.io.cif import parse_cif
-from aiida_csplattice.io.espresso import parse_pw_output
-from aiida_csplattice.io.extxyz import parse_frames
-from aiida_csplattice.io.lattice_json import is_pymatgen
+from aiida_csplattice.io.dft.casm import casm_atoms, is_casm
+from aiida_csplattice.io.dft.espresso import parse_pw_output
 from aiida_csplattice.io.limits import MAX_LATTICE_BYTES, MAX_RUN_BYTES
-from aiida_csplattice.io.names import text_format
-from aiida_csplattice.io.structures import as_atoms, parse_poscar
+from aiida_csplattice.io.structures.ase_files import read_database
+from aiida_csplattice.io.structures.atat import parse_atat
+from aiida_csplattice.io.structures.cif import parse_cif
+from aiida_csplattice.io.structures.extxyz import parse_frames
+from aiida_csplattice.io.structures.json_formats import is_pymatgen
+from aiida_csplattice.io.structures.names import text_format
+from aiida_csplattice.io.structures.single import as_atoms, parse_poscar
 from aiida_csplattice.io.text import decoded, read_blocks, read_json, read_text
 
 VASP_OUTPUTS = ("vasprun", "outcar")

@@ -12,9 +12,9 @@ from aiida_csplattice.dataset.files import read_files
 from aiida_csplattice.dataset.reading import Finding, Reading, Skipped, collect, finding, nothing_usable
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.dft_settings import main_scale, mismatches
-from aiida_csplattice.io.names import user_path
-from aiida_csplattice.io.structures import as_atoms
+from aiida_csplattice.io.dft.settings import main_scale, mismatches
+from aiida_csplattice.io.structures.names import user_path
+from aiida_csplattice.io.structures.single import as_atoms
 from aiida_csplattice.lattice.mapping import DEFAULT_LIMITS, Mapped, MappingLimits, map_structure, why_no_competitor
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice

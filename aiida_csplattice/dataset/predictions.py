@@ -13,10 +13,10 @@ from aiida_csplattice.dataset.reading import Skipped, nothing_usable
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.energy_keys import AFTER_RELAXATION, ENERGY_KEYS, PREDICTED, SCALE
-from aiida_csplattice.io.lattices import Spec, load_lattice
-from aiida_csplattice.io.names import structure_format
-from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.io.dft.energy_keys import AFTER_RELAXATION, ENERGY_KEYS, PREDICTED, SCALE
+from aiida_csplattice.io.lattices.load import Spec, load_lattice
+from aiida_csplattice.io.structures.names import structure_format
+from aiida_csplattice.io.structures.write import write_structures
 from aiida_csplattice.lattice.mapping import DEFAULT_LIMITS, MappingLimits
 from aiida_csplattice.lattice.named import NAMES
 from aiida_csplattice.lattice.parent import VACANCY

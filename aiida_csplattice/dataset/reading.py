@@ -9,7 +9,7 @@ from ase import Atoms
 
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.energy_keys import BORROWED, energy_of, settings_of
+from aiida_csplattice.io.dft.energy_keys import BORROWED, energy_of, settings_of
 from aiida_csplattice.io.limits import MAX_ENERGY_PER_ATOM
 from aiida_csplattice.lattice.mapping import MAX_ATOMS
 from aiida_csplattice.lattice.slabs import with_vacuum

@@ -14,9 +14,9 @@ from ase import Atoms
 from aiida_csplattice.dataset.reading import Finding, Skipped, finding
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.ase_files import read_trajectory
-from aiida_csplattice.io.names import natural_order, source_of, structure_format
-from aiida_csplattice.io.structures import as_atoms
+from aiida_csplattice.io.structures.ase_files import read_trajectory
+from aiida_csplattice.io.structures.names import natural_order, source_of, structure_format
+from aiida_csplattice.io.structures.single import as_atoms
 
 #: Two runs are of one structure if no atom is further apart (Å) and the cells are as alike.
 _SAME_ATOM, _SAME_CELL = 1.0, 0.2

@@ -12,8 +12,8 @@ import numpy as np
 
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.names import plain_name, source_of
-from aiida_csplattice.io.tables import EnergyTable, Row, cell
+from aiida_csplattice.io.structures.names import plain_name, source_of
+from aiida_csplattice.io.tables.reading import EnergyTable, Row, cell
 
 Structure = Record | Start
 #: For some of a table's rows, by line, the structure that each stands for.

@@ -9,7 +9,7 @@ import numpy as np
 from aiida_csplattice.dataset.importing import Progress, Sources, checked, import_data, lowest, mapped, read_data
 from aiida_csplattice.dataset.reading import Reading, Skipped, nothing_usable
 from aiida_csplattice.dataset.records import Record
-from aiida_csplattice.io.lattices import Spec, load_lattice
+from aiida_csplattice.io.lattices.load import Spec, load_lattice
 from aiida_csplattice.lattice.mapping import DEFAULT_LIMITS, MappingLimits
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice

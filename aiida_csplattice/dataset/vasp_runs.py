@@ -7,11 +7,11 @@ from pathlib import Path
 from aiida_csplattice.dataset.reading import Finding, Skipped, finding
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.dft.outcar import read_outcar
+from aiida_csplattice.io.dft.vasprun import read_vasprun
 from aiida_csplattice.io.limits import MB
-from aiida_csplattice.io.names import natural_order, run_label, structure_format
-from aiida_csplattice.io.outcar import read_outcar
+from aiida_csplattice.io.structures.names import natural_order, run_label, structure_format
 from aiida_csplattice.io.text import parsing, read_text, reason_of
-from aiida_csplattice.io.vasprun import read_vasprun
 
 
 def read_vasp_folder(outputs: Sequence[Path]) -> Iterator[Finding]:

@@ -5,8 +5,8 @@ from itertools import compress
 
 import numpy as np
 
-from aiida_csplattice.lattice.allowed import are_allowed
 from aiida_csplattice.lattice.canonical import canonical_many
+from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import distinct_supercells

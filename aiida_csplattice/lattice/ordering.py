@@ -85,7 +85,7 @@ def end_members(lattice: Lattice) -> list[Ordering]:
 
     Under constraints or exclusions they are the smallest at the corners of the region, and may have several cells.
     """
-    from aiida_csplattice.lattice.corners import corner_orderings  # which builds on this module
+    from aiida_csplattice.lattice.composition.corners import corner_orderings  # which builds on this module
 
     return list(corner_orderings(lattice)) if lattice.is_constrained else uniform_orderings(lattice)
 

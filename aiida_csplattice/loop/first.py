@@ -10,7 +10,7 @@ from ase import Atoms
 from aiida_csplattice.dataset.history import checked_records, guide_records
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.ground_states import other_ground_states
 from aiida_csplattice.lattice.mapping import MappingLimits, map_structure
 from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members, to_atoms

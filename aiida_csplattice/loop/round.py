@@ -14,7 +14,7 @@ from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.checks import doubted_data, orderings_to_check, untested_data
 from aiida_csplattice.loop.first import ideal_start, numbered, screened_orderings
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.selection.disordered import disordered_cells
 from aiida_csplattice.selection.history import spent_orderings, training_set

@@ -12,9 +12,9 @@ from scipy.linalg import null_space
 
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.interactions import draw_interactions, interaction_table
+from aiida_csplattice.potentials.clusters.interactions import draw_interactions, interaction_table
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
 from aiida_csplattice.potentials.quality import FitQuality
-from aiida_csplattice.potentials.space import ClusterSpace
 from aiida_csplattice.potentials.structures import Crystal, as_orderings, energies_from
 from aiida_csplattice.potentials.terms import Terms
 from aiida_csplattice.potentials.uncertainty import Uncertainty

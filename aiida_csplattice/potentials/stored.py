@@ -7,9 +7,9 @@ from typing import Any
 from aiida_csplattice.errors import InputError, check_format_version
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.guided import GuidedExpansion
-from aiida_csplattice.potentials.low_rank import LowRankPotential
+from aiida_csplattice.potentials.expansion.guided import GuidedExpansion
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
+from aiida_csplattice.potentials.low_rank.model import LowRankPotential
 from aiida_csplattice.potentials.quality import FitQuality
 from aiida_csplattice.potentials.uncertainty import Uncertainty
 

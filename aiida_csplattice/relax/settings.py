@@ -15,7 +15,7 @@ from ase.data import chemical_symbols
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, field_validator, model_validator
 
 from aiida_csplattice.errors import did_you_mean
-from aiida_csplattice.io.names import user_path
+from aiida_csplattice.io.structures.names import user_path
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.protocols import merge
 from aiida_csplattice.settings_model import SettingsModel

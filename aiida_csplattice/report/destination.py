@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.write import read_bytes, seal_holds, write_files
+from aiida_csplattice.io.structures.write import read_bytes, seal_holds, write_files
 
 # Formats with no place for a seal are known by their opening.
 _OPENINGS = (

@@ -14,7 +14,7 @@ from aiida_csplattice.analysis.text import listing, mev, printable
 from aiida_csplattice.analysis.voltage import VoltageCurve
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import NEAR_STABLE
-from aiida_csplattice.io.write import SEAL
+from aiida_csplattice.io.structures.write import SEAL
 from aiida_csplattice.report.notes import SLIGHT, provenance
 
 if TYPE_CHECKING:

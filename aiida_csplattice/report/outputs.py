@@ -7,8 +7,8 @@ from pathlib import Path
 
 from aiida_csplattice.analysis.phases import analyse
 from aiida_csplattice.analysis.results import Results
-from aiida_csplattice.io.potential_file import potential_text
-from aiida_csplattice.io.write import format_extxyz
+from aiida_csplattice.io.models.potential_file import potential_text
+from aiida_csplattice.io.structures.write import format_extxyz
 from aiida_csplattice.report.destination import write_folder
 from aiida_csplattice.report.figures import figure_files
 from aiida_csplattice.report.page import render_page

@@ -18,7 +18,7 @@ from aiida_csplattice.dataset.history import checked_records, failures
 from aiida_csplattice.dataset.importing import Sources, import_data
 from aiida_csplattice.dataset.reading import Reading
 from aiida_csplattice.dataset.records import Record
-from aiida_csplattice.io.write import pymatgen_entries
+from aiida_csplattice.io.structures.write import pymatgen_entries
 from aiida_csplattice.report.figures import hull_figure
 from aiida_csplattice.report.notes import hull_cautions
 from aiida_csplattice.report.outputs import write_outputs

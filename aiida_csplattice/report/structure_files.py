@@ -11,8 +11,8 @@ from ase import Atoms
 
 from aiida_csplattice.analysis.results import Results
 from aiida_csplattice.dataset.records import Record
-from aiida_csplattice.io.energy_keys import AFTER_RELAXATION
-from aiida_csplattice.io.write import write_atat
+from aiida_csplattice.io.dft.energy_keys import AFTER_RELAXATION
+from aiida_csplattice.io.structures.write import write_atat
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 

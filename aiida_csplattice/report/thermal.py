@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from ase import Atoms
 
-from aiida_csplattice.io.potential_file import read_potential
-from aiida_csplattice.io.write import format_extxyz
+from aiida_csplattice.io.models.potential_file import read_potential
+from aiida_csplattice.io.structures.write import format_extxyz
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Potential

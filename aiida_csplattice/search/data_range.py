@@ -7,7 +7,7 @@ from scipy.spatial import ConvexHull
 
 from aiida_csplattice.formulas import formula
 from aiida_csplattice.hull.lower import Hull
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.constraints import distinct_rows, whole_row
 from aiida_csplattice.lattice.ordering import element_counts, end_members
 from aiida_csplattice.lattice.parent import Lattice

@@ -6,7 +6,7 @@ import numpy as np
 
 from aiida_csplattice.hull.lower import FLAT, Hull
 from aiida_csplattice.lattice.canonical import canonical_many
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.lattice.allowed import are_allowed
+from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Potential

@@ -10,13 +10,13 @@ import numpy as np
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import FLAT
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.space import ClusterSpace
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 from aiida_csplattice.search.anneal.run import anneal
 from aiida_csplattice.search.budget import Budget, available_cores
 from aiida_csplattice.search.candidates import Candidates

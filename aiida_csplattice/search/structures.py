@@ -10,8 +10,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import FLAT, Hull
-from aiida_csplattice.lattice.allowed import are_allowed
-from aiida_csplattice.lattice.composition import CompositionWindow, as_text
+from aiida_csplattice.lattice.composition.allowed import are_allowed
+from aiida_csplattice.lattice.composition.window import CompositionWindow, as_text
 from aiida_csplattice.lattice.ordering import element_counts, end_members, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.naming.names import structure_name

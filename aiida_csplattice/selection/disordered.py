@@ -6,9 +6,9 @@ from itertools import compress
 import numpy as np
 from ase.geometry import minkowski_reduce
 
-from aiida_csplattice.lattice.allowed import are_allowed
 from aiida_csplattice.lattice.canonical import canonical_many
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.allowed import are_allowed
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import hnf_matrix

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.hull.lower import Hull
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Posterior, Potential

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from aiida_csplattice.dataset.records import Record
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.selection.history import is_informed
 from aiida_csplattice.selection.prospects import Prospects

@@ -5,7 +5,7 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from aiida_csplattice.dataset.records import Record
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.search.candidates import Candidates

@@ -9,11 +9,17 @@ from math import prod
 
 import numpy as np
 
-from aiida_csplattice.lattice.allowed import are_allowed
 from aiida_csplattice.lattice.canonical import canonical_many
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.allowed import are_allowed
+from aiida_csplattice.lattice.composition.filling import (
+    filling_matrices,
+    nearest_allowed,
+    shuffled,
+    solve_integers,
+    split_filling,
+)
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.enumeration import enumerate_orderings, labellings
-from aiida_csplattice.lattice.filling import filling_matrices, nearest_allowed, shuffled, solve_integers, split_filling
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells

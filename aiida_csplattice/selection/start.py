@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.lattice.canonical import canonical
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.ordering import Ordering, end_members
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.lattice.supercells import distinct_supercells, stabiliser

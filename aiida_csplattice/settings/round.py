@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_validator
 
 from aiida_csplattice import protocols
-from aiida_csplattice.lattice.composition import as_text
+from aiida_csplattice.lattice.composition.window import as_text
 from aiida_csplattice.lattice.mapping import MappingLimits
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.selection.settings import SelectionSettings

@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, linprog, milp
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.formulas import formula
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 
 _PART = r"([A-Z][a-z]?)([0-9]+\.?[0-9]*|\.[0-9]+|)"

@@ -10,7 +10,7 @@ from aiida_csplattice.lattice.ordering import to_atoms
 from aiida_csplattice.lattice.sites import SAME_DISTANCE, cartesian, shell_radii, sites_within
 from aiida_csplattice.lattice.supercells import hermite, hnf_matrix
 from aiida_csplattice.naming.symmetry import classify
-from aiida_csplattice.potentials.orbits import site_functions
+from aiida_csplattice.potentials.clusters.orbits import site_functions
 from aiida_csplattice.thermo.cell import Cell
 from aiida_csplattice.thermo.supercells import turned
 

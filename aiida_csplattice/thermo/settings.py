@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
-from aiida_csplattice.lattice.composition import as_text
+from aiida_csplattice.lattice.composition.window import as_text
 from aiida_csplattice.settings_model import SettingsModel
 
 MAX_ATOMS = 200_000

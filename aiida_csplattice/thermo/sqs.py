@@ -11,13 +11,13 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.lattice.allowed import are_allowed
+from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.sites import shell_radii
 from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells, hermite, hnf_matrix, site_indices
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.potentials.orbits import Orbit
-from aiida_csplattice.potentials.space import ClusterSpace
+from aiida_csplattice.potentials.clusters.orbits import Orbit
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
 from aiida_csplattice.search.compiling import bare_kernel
 from aiida_csplattice.search.streams import draw, new_stream
 from aiida_csplattice.thermo import supercells

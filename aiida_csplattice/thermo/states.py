@@ -3,7 +3,7 @@
 import numpy as np
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.lattice.allowed import are_allowed
+from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.thermo.cell import Cell
 from aiida_csplattice.thermo.mixture import Mixture

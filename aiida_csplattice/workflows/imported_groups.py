@@ -8,8 +8,8 @@ from ase import Atoms
 
 from aiida_csplattice.dataset.reading import Finding, Reading, Skipped, collect, finding, nothing_usable
 from aiida_csplattice.errors import InputError, did_you_mean
-from aiida_csplattice.io.dft_settings import mesh_settings, vasp_settings
-from aiida_csplattice.io.vasp_record import CUT_OFF, RELAXING, method_fault
+from aiida_csplattice.io.dft.settings import mesh_settings, vasp_settings
+from aiida_csplattice.io.dft.vasp_record import CUT_OFF, RELAXING, method_fault
 
 GROUP, ORIGIN_PREFIX = "group:", "node:"
 _VASP_CALCULATION = "aiida.calculations:vasp.vasp"

@@ -16,10 +16,10 @@ from aiida_csplattice.dataset.importing import import_data, read_data
 from aiida_csplattice.dataset.reading import Reading
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.dft_settings import mismatches
-from aiida_csplattice.io.lattices import campaign_lattice, has_scale
+from aiida_csplattice.io.dft.settings import mismatches
+from aiida_csplattice.io.lattices.load import campaign_lattice, has_scale
+from aiida_csplattice.lattice.composition.region import campaign_region
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.lattice.region import campaign_region
 from aiida_csplattice.loop.earlier import guiding_records, inherited_records
 from aiida_csplattice.loop.first import admit, check_budget, mixed_cells, zero_points
 from aiida_csplattice.relax.settings import RelaxerSettings

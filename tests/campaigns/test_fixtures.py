@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from aiida_csplattice.data.thermal import ThermalData
-from aiida_csplattice.io.potential_file import read_potential
+from aiida_csplattice.io.models.potential_file import read_potential
 from aiida_csplattice.lattice.ordering import Ordering
 from support.profiles import csplattice
 

@@ -13,7 +13,7 @@ from aiida_csplattice.campaigns.queries import find_campaigns, load_hull
 from aiida_csplattice.campaigns.results import read_results
 from aiida_csplattice.campaigns.why import why
 from aiida_csplattice.dataset.importing import read_data
-from aiida_csplattice.io.potential_file import read_potential
+from aiida_csplattice.io.models.potential_file import read_potential
 from aiida_csplattice.lattice.ordering import Ordering
 from support.campaigns import ancestors, run_campaign
 from support.profiles import DOCS, csplattice, invoke, python_blocks

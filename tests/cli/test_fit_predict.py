@@ -10,8 +10,8 @@ from click.testing import CliRunner
 
 from aiida_csplattice.cli.main import main
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.potential_file import read_potential
-from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.io.models.potential_file import read_potential
+from aiida_csplattice.io.structures.write import write_structures
 from aiida_csplattice.lattice.ordering import to_atoms
 from aiida_csplattice.settings.files import data_settings
 from support.lattices import LATTICES
@@ -131,7 +131,7 @@ def test_a_bad_energy_keeps_its_place_and_old_results_are_dropped():
 
 
 def test_ctrl_c_exits_130(monkeypatch):
-    monkeypatch.setattr("aiida_csplattice.potentials.fitting.fit", Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr("aiida_csplattice.potentials.fit.fitting.fit", Mock(side_effect=KeyboardInterrupt))
     assert run("fit train.extxyz --lattice bcc", status=130) == {"error": "Interrupted."}
 
 

@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 from aiida_csplattice.cli.main import main
-from aiida_csplattice.io.potential_file import read_potential, write_potential
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.io.models.potential_file import read_potential, write_potential
+from aiida_csplattice.potentials.fit.fitting import fit
 from support.lattices import LATTICES
 from support.potentials import noisy, random_expansion, training_orderings
 

@@ -7,7 +7,7 @@ from ase.io import read
 from click.testing import CliRunner
 
 from aiida_csplattice.cli.main import main
-from aiida_csplattice.io.potential_file import write_potential
+from aiida_csplattice.io.models.potential_file import write_potential
 from aiida_csplattice.lattice.mapping import map_structure
 from support.lattices import LATTICES
 from support.searching import random_expansion

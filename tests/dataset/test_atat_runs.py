@@ -6,7 +6,7 @@ import pytest
 from aiida_csplattice.dataset.importing import read_data
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.write import write_atat
+from aiida_csplattice.io.structures.write import write_atat
 from aiida_csplattice.lattice.canonical import canonical
 from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.ordering import to_atoms

@@ -15,7 +15,7 @@ from aiida_csplattice.dataset.importing import import_data, read_data
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.io.structures.write import write_structures
 from aiida_csplattice.lattice.named import named_lattice
 
 B2 = bulk("NbW", "cesiumchloride", a=3.2)

@@ -11,7 +11,7 @@ import pytest
 from aiida_csplattice.dataset.files import read_files
 from aiida_csplattice.dataset.importing import read_data
 from aiida_csplattice.dataset.reading import collect
-from aiida_csplattice.io.dft_settings import commonest, mismatches
+from aiida_csplattice.io.dft.settings import commonest, mismatches
 
 GOOD = {
     "AgAu_relax_v535/vasprun.xml": ("AgAu", -6.0615),

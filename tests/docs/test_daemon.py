@@ -9,7 +9,7 @@ import pytest
 from aiida import orm
 from ase.io import read
 
-from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.io.structures.write import write_structures
 from support.command import BIN, eventually
 from support.manual import EXAMPLES, Page, call
 from support.manual_inputs import bcc, cells, formulas, held_vasp_campaign, set_up_vasp, small

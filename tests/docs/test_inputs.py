@@ -14,7 +14,7 @@ from ase.build import bulk
 from ase.io import read, write
 
 from aiida_csplattice.api import read_potential
-from aiida_csplattice.io.write import write_atat, write_structures
+from aiida_csplattice.io.structures.write import write_atat, write_structures
 from aiida_csplattice.lattice.parent import Lattice
 from support.manual import EXAMPLES, Page
 from support.manual_inputs import bcc, cells, energy, formulas, set_up_vasp, small, write_energies

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aiida_csplattice.io.dft_settings import commonest, mesh_settings, mismatches, vasp_settings
+from aiida_csplattice.io.dft.settings import commonest, mesh_settings, mismatches, vasp_settings
 
 TITLES = {"Nb": "PAW_PBE Nb_pv 08Apr2002", "W": "PAW_PBE W 08Apr2002"}
 

@@ -4,10 +4,10 @@ from ase import Atoms
 from ase.build import bulk, fcc111
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.icet import from_icet, to_icet, to_icet_atoms
+from aiida_csplattice.io.models.icet import from_icet, to_icet, to_icet_atoms
 from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.ordering import Ordering
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from support.lattices import LATTICES
 from support.potentials import noisy, random_expansion, random_low_rank, random_orderings

@@ -8,8 +8,8 @@ from ase import Atoms
 from ase.build import bulk
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.atat import format_lattice
-from aiida_csplattice.io.lattices import has_scale, load_lattice
+from aiida_csplattice.io.lattices.load import has_scale, load_lattice
+from aiida_csplattice.io.structures.atat import format_lattice
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from support.lattices import LATTICES, SPECIAL
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.potential_file import read_potential, write_potential
+from aiida_csplattice.io.models.potential_file import read_potential, write_potential
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
-from aiida_csplattice.potentials.space import ClusterSpace
 from aiida_csplattice.potentials.stored import potential_from_dict
 from support.lattices import LATTICES
 from support.potentials import random_expansion, training_orderings

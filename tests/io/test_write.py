@@ -7,7 +7,7 @@ from ase.build import bulk
 
 from aiida_csplattice.dataset.importing import read_data
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.io.structures.write import write_structures
 from aiida_csplattice.lattice.canonical import canonical
 from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.ordering import to_atoms

@@ -8,15 +8,15 @@ from ase.spacegroup import crystal
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.formulas import formula
-from aiida_csplattice.io.lattices import campaign_lattice, load_lattice
-from aiida_csplattice.lattice.allowed import are_allowed
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.io.lattices.load import campaign_lattice, load_lattice
+from aiida_csplattice.lattice.composition.allowed import are_allowed
+from aiida_csplattice.lattice.composition.region import campaign_region
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.constraints import read_charges
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ground_states import other_ground_states
 from aiida_csplattice.lattice.ordering import element_counts, end_members, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.lattice.region import campaign_region
 from aiida_csplattice.selection.space import count_orderings, random_orderings, small_orderings
 from aiida_csplattice.selection.start import first_orderings
 from support.lattices import LATTICES, SPECIAL

@@ -7,7 +7,7 @@ from ase.spacegroup import crystal
 from scipy.spatial.transform import Rotation
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.lattices import load_lattice
+from aiida_csplattice.io.lattices.load import load_lattice
 from aiida_csplattice.lattice.canonical import canonical
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ground_states import other_ground_states

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from aiida_csplattice.potentials.evidence import Solution, maximise
-from aiida_csplattice.potentials.priors import expansion_prior
-from aiida_csplattice.potentials.training import TrainingData
+from aiida_csplattice.potentials.fit.evidence import Solution, maximise
+from aiida_csplattice.potentials.fit.priors import expansion_prior
+from aiida_csplattice.potentials.fit.training import TrainingData
 from support.lattices import LATTICES
 from support.potentials import noisy, random_expansion, training_orderings
 

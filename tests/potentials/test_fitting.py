@@ -10,10 +10,10 @@ from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_memb
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import distinct_supercells
 from aiida_csplattice.naming.names import structure_name
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
-from aiida_csplattice.potentials.space import ClusterSpace
 from aiida_csplattice.potentials.stored import potential_from_dict
 from aiida_csplattice.protocols import PROTOCOLS, preset
 from support.lattices import LATTICES

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ordering import element_counts, to_atoms
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.potentials.stored import potential_from_dict
 from aiida_csplattice.relax.optimiser import optimise

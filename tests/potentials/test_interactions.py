@@ -7,10 +7,10 @@ import pytest
 from matplotlib.figure import Figure
 
 from aiida_csplattice.lattice.ordering import Ordering, end_members
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
-from aiida_csplattice.potentials.space import ClusterSpace
 from support.lattices import LATTICES
 from support.potentials import noisy, random_expansion, random_low_rank, training_orderings
 

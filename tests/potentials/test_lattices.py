@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from ase.build import fcc111
 
-from aiida_csplattice.lattice.allowed import are_allowed
+from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.potentials.stored import potential_from_dict
 from support.lattices import LATTICES

@@ -10,10 +10,10 @@ from aiida_csplattice.lattice.canonical import canonical
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.orbits import first_shell_orbits, neighbourhood, orbits_within
-from aiida_csplattice.potentials.space import ClusterSpace
+from aiida_csplattice.potentials.clusters.orbits import first_shell_orbits, neighbourhood, orbits_within
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.low_rank.trains import TrainLabels
 from aiida_csplattice.potentials.stored import potential_from_dict
-from aiida_csplattice.potentials.trains import TrainLabels
 from support.lattices import LATTICES
 from support.potentials import energy_from_terms, other_settings, random_expansion, random_low_rank, random_orderings
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aiida_csplattice.dataset.training import load_training
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 
 

@@ -8,7 +8,7 @@ from pymatgen.core import Structure
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.canonical import canonical_many
 from aiida_csplattice.lattice.ordering import to_atoms
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from support.lattices import LATTICES
 from support.potentials import noisy, random_expansion, training_orderings
 

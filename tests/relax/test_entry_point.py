@@ -8,7 +8,7 @@ from ase.calculators.lj import LennardJones
 
 from aiida_csplattice.dataset.records import Start
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.lattices import load_lattice
+from aiida_csplattice.io.lattices.load import load_lattice
 from aiida_csplattice.relax.in_memory import InMemoryRelaxer
 from aiida_csplattice.settings.campaign import CampaignSettings
 from support.relaxing import fcc, make_relaxer, relax

@@ -9,7 +9,7 @@ from ase.optimize import BFGS
 
 from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.dataset.records import Start
-from aiida_csplattice.io.lattices import load_lattice
+from aiida_csplattice.io.lattices.load import load_lattice
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.lattice.slabs import fixed_mask
 from aiida_csplattice.relax.constraints import perturbed

@@ -15,7 +15,7 @@ from click.testing import CliRunner
 from aiida_csplattice.cli.main import main
 from aiida_csplattice.cli.output import check_output, check_results_folder
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.io.structures.write import write_structures
 from aiida_csplattice.report.outputs import write_outputs
 from support.results import layers, made_up_results, results_of
 

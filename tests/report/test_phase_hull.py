@@ -7,7 +7,7 @@ import pytest
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.write import pymatgen_entries, write_structures
+from aiida_csplattice.io.structures.write import pymatgen_entries, write_structures
 from aiida_csplattice.report.outputs import hull_csv
 from aiida_csplattice.report.phase_hull import convex_hull
 from support.results import layers, results_of

@@ -11,7 +11,7 @@ from ase.neighborlist import neighbor_list
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.ordering import element_counts, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.expansion import ClusterExpansion
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 from aiida_csplattice.search.structures import search
 from support.searching import every_ordering, heights_above_hull, misses, random_expansion, random_train, searched
 

@@ -13,7 +13,7 @@ from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.sites import transform_sites
 from aiida_csplattice.lattice.supercells import hermite, site_indices, supercell_sites, wrap_sites
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.search import chain_tables
 from aiida_csplattice.search.compiling import bare_kernel

@@ -13,7 +13,7 @@ from aiida_csplattice.lattice.canonical import canonical, canonical_many
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.potentials.terms import Terms
 from aiida_csplattice.search.anneal.kernels import anneal_runs

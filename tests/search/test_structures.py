@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.energy_keys import PREDICTED
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.io.dft.energy_keys import PREDICTED
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.ordering import element_counts, end_members
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.search.data_range import narrow_to_range
 from aiida_csplattice.search.structures import search

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.search import chain_tables

@@ -8,7 +8,7 @@ import pytest
 
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import element_counts, end_members
-from aiida_csplattice.potentials.fitting import fit
+from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.selection import propose as proposing
 from aiida_csplattice.selection.history import training_set, tried_orderings
 from aiida_csplattice.selection.propose import propose

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_csplattice.hull.lower import Hull
-from aiida_csplattice.lattice.composition import CompositionWindow
+from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import shell_radii
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.space import ClusterSpace
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 from support.loop import replay
 
 

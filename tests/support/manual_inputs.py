@@ -7,7 +7,7 @@ import numpy as np
 from aiida import orm
 from ase.neighborlist import neighbor_list
 
-from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.io.structures.write import write_structures
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import to_atoms

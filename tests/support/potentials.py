@@ -7,10 +7,10 @@ import numpy as np
 from aiida_csplattice.lattice.ordering import element_counts, end_members
 from aiida_csplattice.lattice.sites import shell_radii, transform_sites
 from aiida_csplattice.lattice.supercells import hnf_matrix, site_indices, supercell_sites
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.low_rank import LowRankPotential
-from aiida_csplattice.potentials.space import ClusterSpace
-from aiida_csplattice.potentials.trains import neighbourhood_paths, symmetric_train
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
+from aiida_csplattice.potentials.low_rank.model import LowRankPotential
+from aiida_csplattice.potentials.low_rank.trains import neighbourhood_paths, symmetric_train
 from support.lattices import from_sites, random_ordering
 
 

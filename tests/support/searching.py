@@ -12,8 +12,8 @@ from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import shell_radii, sites_within, transform_sites
 from aiida_csplattice.lattice.supercells import site_indices
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.space import ClusterSpace
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 from aiida_csplattice.potentials.terms import Cluster, Terms, Train
 from aiida_csplattice.search.run import search
 from aiida_csplattice.search.settings import SearchSettings

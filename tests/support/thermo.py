@@ -4,13 +4,13 @@ import numpy as np
 from ase.units import kB
 from scipy.integrate import quad
 
-from aiida_csplattice.lattice.allowed import are_allowed
+from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import shell_radii
-from aiida_csplattice.potentials.expansion import ClusterExpansion
-from aiida_csplattice.potentials.space import ClusterSpace
+from aiida_csplattice.potentials.clusters.space import ClusterSpace
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 
 J = 0.02  # eV
 KELVIN = J / kB

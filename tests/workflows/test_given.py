@@ -14,7 +14,7 @@ from aiida_csplattice.campaigns.why import why
 from aiida_csplattice.dataset.history import checked_records
 from aiida_csplattice.dataset.records import Start
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.write import write_structures
+from aiida_csplattice.io.structures.write import write_structures
 from aiida_csplattice.report.outputs import write_outputs
 from aiida_csplattice.workflows import inputs
 from aiida_csplattice.workflows.hull import HullWorkChain

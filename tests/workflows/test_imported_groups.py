@@ -11,7 +11,7 @@ from ase.build import bulk
 
 from aiida_csplattice.dataset.importing import read_data
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.workflows.imported_groups import read_group
 from support.relaxing import calculations, cube, make_relaxer, run_job, store_starts
 from support.vasp_setup import stand_in_code, upload_family

@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import cartesian, transform_sites
-from aiida_csplattice.potentials.orbits import neighbourhood
+from aiida_csplattice.potentials.clusters.orbits import neighbourhood
 from aiida_csplattice.search.compiling import bare_kernel
 
 CLASS_TABLE = 1 << 21  # entries: bcc with four species, or fcc with two

@@ -16,7 +16,7 @@ from aiida_vasp.workchains.v2.relax import VaspRelaxWorkChain
 
 from aiida_csplattice.calculations.relax_dft import parse_contcar, read_contcar, vasp_moments
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.dft_settings import vasp_settings
+from aiida_csplattice.io.dft.settings import vasp_settings
 from aiida_csplattice.lattice.slabs import fixed_mask
 from aiida_csplattice.protocols import merge, preset
 from aiida_csplattice.relax.plane_waves import faces_differ, k_mesh, vacuum_centre

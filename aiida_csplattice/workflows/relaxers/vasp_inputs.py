@@ -7,7 +7,7 @@ from aiida_vasp.data.potcar import PotcarData
 from aiida_vasp.utils.opthold import RelaxOptions
 
 from aiida_csplattice.errors import InputError, did_you_mean
-from aiida_csplattice.io.dft_settings import vasp_settings
+from aiida_csplattice.io.dft.settings import vasp_settings
 from aiida_csplattice.protocols import preset
 from aiida_csplattice.workflows.relaxers.base import Request
 from aiida_csplattice.workflows.relaxers.vasp_potcars import enmax

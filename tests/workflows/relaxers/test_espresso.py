@@ -12,7 +12,7 @@ from ase.constraints import FixAtoms
 
 from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.dft_settings import mismatches
+from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.relax.settings import RelaxerSettings
 from aiida_csplattice.workflows.relaxers import registry
 from support.espresso_setup import pw_code, real_espresso

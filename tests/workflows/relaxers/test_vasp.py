@@ -12,8 +12,8 @@ from ase.constraints import FixAtoms, FixCartesian
 
 from aiida_csplattice.data.structures import atoms_of, structure_node
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.dft_settings import mismatches
-from aiida_csplattice.io.lattices import load_lattice
+from aiida_csplattice.io.dft.settings import mismatches
+from aiida_csplattice.io.lattices.load import load_lattice
 from aiida_csplattice.lattice.ordering import end_members, to_atoms
 from aiida_csplattice.relax.settings import RelaxerSettings
 from aiida_csplattice.workflows.relaxers import registry

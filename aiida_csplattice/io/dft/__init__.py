@@ -1,0 +1,1 @@
+"""The output of DFT codes, and whether its energies can be trusted."""

@@ -1,0 +1,65 @@
+"""A vasprun.xml of VASP 5 or 6. pymatgen reads it; whether its relaxation converged is judged here."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import GPa
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.dft.vasp_record import CUT_OFF, VaspRecord, number
+from aiida_csplattice.io.limits import MAX_DATA_BYTES
+from aiida_csplattice.io.text import read_blocks
+
+#: A run that ended before NSW with forces this many times its limit was stopped from outside.
+_STOPPED = 3.0
+_KBAR = 0.1 * GPa  # in eV/Å³
+
+
+def read_vasprun(path: Path) -> VaspRecord:
+    """Return the record of a finished run."""
+    from pymatgen.io.vasp.outputs import Vasprun
+
+    tail, has_steps = b"", False
+    for block in read_blocks(path, MAX_DATA_BYTES):
+        tail = tail[-100:] + block
+        has_steps |= b"<scstep>" in tail
+        if b"<!DOCTYPE" in tail:
+            raise InputError("it declares a document type, which VASP never does")
+    if b"</modeling>" not in tail:
+        raise InputError(CUT_OFF)
+    if not has_steps:
+        raise InputError("it holds no electronic step")
+    run = Vasprun(path, parse_dos=False, parse_eigen=False, parse_potcar_file=False)
+    last = run.ionic_steps[-1]
+    tags = {"ENCUT": run.parameters.get("ENMAX"), **run.parameters, **run.incar}
+    tags = {key: value for key, value in tags.items() if value not in (None, "")}
+    mesh = run.kpoints.kpts[0] if run.kpoints.num_kpts == 0 and len(run.kpoints.kpts[0]) == 3 else None
+    return VaspRecord(
+        tags=tags,
+        titles=run.potcar_symbols,
+        mesh=None if mesh is None else [int(points) for points in mesh],
+        start=_atoms(run.initial_structure),
+        final=_atoms(last["structure"]),
+        energy=float(run.final_energy) - number(tags, "PSTRESS", 0) * last["structure"].volume * _KBAR,
+        ionic_steps=len(run.ionic_steps),
+        electronic_steps=len(last["electronic_steps"]),
+        relaxed=_relaxed(run, tags),
+    )
+
+
+def _atoms(structure: Any) -> Atoms:
+    return Atoms(structure.atomic_numbers, structure.cart_coords, cell=structure.lattice.matrix, pbc=True)
+
+
+def _relaxed(run: Any, tags: dict[str, Any]) -> bool:
+    """vasprun.xml does not say whether EDIFFG was met, so this is judged from the last step."""
+    limit, early = number(tags, "EDIFFG", 1e-3), len(run.ionic_steps) < number(tags, "NSW", 0)
+    if limit >= 0 or (forces := run.ionic_steps[-1].get("forces")) is None:
+        return early
+    if (selective := run.initial_structure.site_properties.get("selective_dynamics")) is not None:
+        forces = np.asarray(forces)[np.all(selective, axis=1)]
+    largest = np.linalg.norm(forces, axis=1).max(initial=0.0)
+    # With the cell free, small forces at the last allowed step say nothing of the stress.
+    return bool(largest <= -limit * _STOPPED if early else largest <= -limit and number(tags, "ISIF", 2) <= 2)

@@ -1,0 +1,1 @@
+"""Fitted models: our potential file, and those of other programs."""

@@ -1,0 +1,1 @@
+"""Which compositions a lattice allows, and how a cell is filled to reach one."""

@@ -1,0 +1,1 @@
+"""Clusters of sites and their functions, which both kinds of potential are built from."""

@@ -1,0 +1,1 @@
+"""The cluster expansion, with or without a guide."""

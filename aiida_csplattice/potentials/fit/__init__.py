@@ -1,0 +1,1 @@
+"""Fitting a potential to energies. `fitting.fit` is the way in."""

@@ -1,0 +1,129 @@
+"""Keeping the ground states of the data, after Huang et al., npj Comput. Mater. 3, 30 (2017).
+
+Every ground state of the data is to lie on the potential's hull, and every other structure above it. These are linear
+inequalities in the parameters. The fit takes the likeliest parameters of its posterior that satisfy them.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from scipy.optimize import nnls
+
+from aiida_csplattice.hull.lower import NEAR_STABLE, Hull
+from aiida_csplattice.potentials.base import Potential
+from aiida_csplattice.potentials.expansion.guided import GuidedExpansion
+from aiida_csplattice.potentials.fit.expansion import Fitted
+from aiida_csplattice.potentials.fit.training import TrainingData
+
+# In eV/atom. A structure is put this far on its own side of the hull, unless the data have it within `NEAR_STABLE`.
+_MARGIN = 2e-4
+_SLACK = 1e-5  # the standard deviation of a constraint, which keeps incompatible ones solvable
+_MAX_CUTS = 40  # rounds of adding the constraints that are violated
+_MAX_CONSTRAINTS = 1_500
+# Times the error of the fit with no constraints: up to the first no wider expansion is tried, and past the second
+# the dearest constraints are given up.
+_CHEAP, _DEAR = 1.05, 1.3
+_LEAST_ERROR = 1e-3  # eV/atom; a shift well below this costs nothing
+
+Kind = TypeVar("Kind", bound=Potential)
+
+
+def keep_ground_states(data: TrainingData, fits: Iterable[Fitted[Potential]]) -> Fitted[Potential]:
+    """Return the first of ever wider `fits` that keeps the ground states cheaply, or else the one that does it best.
+
+    Where none can at a bearable error, the result keeps as many as that allows.
+    """
+    trials: list[_Trial] = []
+    for fitted in fits:
+        trials.append(_Trial.create(data, fitted, np.zeros(len(data), dtype=bool)))
+        unit = max(data.rmse(trials[0].free.errors) or 0.0, _LEAST_ERROR)
+        if trials[-1].complies and trials[-1].error <= _CHEAP * unit:
+            return trials[-1].result
+    best = min(trials, key=lambda trial: (not trial.complies, trial.error))
+    exempt = np.zeros(len(data), dtype=bool)
+    while best.error > _DEAR * unit or not best.complies:
+        if not best.forces.any():
+            return trials[0].free
+        exempt |= best.forces >= best.forces.max() / 2
+        best = _Trial.create(data, best.free, exempt)
+    return best.result
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """The `result` of constraining a `free` fit, its cross-validated `error` in eV/atom, and for each structure the
+    Lagrange multipliers of its constraints, its `forces`."""
+
+    free: Fitted[Potential]
+    result: Fitted[Potential]
+    error: float
+    complies: bool
+    forces: np.ndarray
+
+    @classmethod
+    def create(cls, data: TrainingData, free: Fitted[Potential], exempt: np.ndarray) -> "_Trial":
+        clean, forces = data.rows(free.kept), np.zeros(len(data))
+        potential, complies, forces[free.kept], shifts = _constrained(free.potential, clean, exempt[free.kept])
+        if isinstance(potential, GuidedExpansion):
+            # The lattice model must comply too. The amendment takes its change back where the guide's energy is known.
+            model, also, more, _ = _constrained(potential.without_guide(), clean, exempt[free.kept])
+            amendment = potential.amendment + model.parameters - potential.parameters
+            potential = replace(potential, parameters=model.parameters, amendment=amendment)
+            complies, forces[free.kept] = complies and also, forces[free.kept] + more
+        errors = free.errors.copy()
+        errors[free.kept] = np.copysign(np.hypot(errors[free.kept], shifts), errors[free.kept])
+        error = float(np.hypot(data.rmse(free.errors) or 0.0, clean.rmse(shifts) or 0.0))
+        return cls(free, replace(free, potential=potential, errors=errors), error, complies, forces)
+
+
+def _constrained(potential: Kind, data: TrainingData, exempt: np.ndarray) -> tuple[Kind, bool, np.ndarray, np.ndarray]:
+    """Return the shifted potential, whether it complies, each structure's forces, and the shift of its energy."""
+    assert potential.uncertainty is not None
+    energies, derivatives = potential.linearise(data.orderings)
+    free, slopes = energies * data.per_atom, derivatives @ potential.uncertainty.factor * data.per_atom[:, None]
+    step, multipliers = np.zeros(slopes.shape[1]), np.zeros(0)
+    owners, rows, bounds = np.zeros(0, dtype=int), np.zeros((0, len(data))), np.zeros(0)
+    for _ in range(_MAX_CUTS):
+        whose, more, least = _violated(data, free + slopes @ step, exempt)
+        stuck = (rows @ (free + slopes @ step) < bounds - _MARGIN / 2).any()
+        if stuck or not len(whose) or len(rows) > _MAX_CONSTRAINTS:
+            break
+        owners, rows, bounds = np.append(owners, whose), np.vstack([rows, more]), np.append(bounds, least)
+        step, multipliers = _shortest_step(rows @ slopes, bounds - rows @ free)
+    shifted = potential.shifted(potential.uncertainty.factor @ step) if step.any() else potential
+    forces = np.bincount(owners, multipliers, len(data))
+    return shifted, not len(whose), forces, slopes @ step / data.per_atom
+
+
+def _violated(
+    data: TrainingData, energies: np.ndarray, exempt: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the structures that `energies` per atom misplace, and their constraints ``rows @ energies >= bounds``.
+
+    A false ground state is held above the data's ground states that it decomposes into. A lost one is held below the
+    structures that have taken its place.
+    """
+    given, fitted = data.hull, Hull(data.hull.compositions, energies)
+    false, lost = np.setdiff1d(fitted.vertices, given.vertices), np.setdiff1d(given.vertices, fitted.vertices)
+    rows = np.vstack([_gaps(given, false), -_gaps(fitted, lost)])
+    whose, bounds = np.append(false, lost), np.minimum(rows @ given.energies - NEAR_STABLE, _MARGIN)
+    wrong = (rows @ energies < bounds - _MARGIN / 2) & ~exempt[whose]
+    return whose[wrong], rows[wrong], bounds[wrong]
+
+
+def _gaps(hull: Hull, points: np.ndarray) -> np.ndarray:
+    """Return rows that take, from any energies, each point's less that of what it decomposes into on `hull`."""
+    rows, index = np.zeros((len(points), len(hull.energies))), np.arange(len(points))
+    vertices, shares = hull.decompose(hull.compositions[points])
+    np.subtract.at(rows, (index[:, None], vertices), shares)
+    rows[index, points] += 1
+    return rows
+
+
+def _shortest_step(slopes: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shortest step with ``slopes @ step >= needed``, to within the slack, and its Lagrange multipliers."""
+    dual = np.vstack([slopes.T / _SLACK, np.eye(len(slopes))])
+    multipliers = nnls(dual, np.append(np.zeros(slopes.shape[1]), needed / _SLACK), maxiter=50 * len(slopes))[0]
+    return slopes.T @ multipliers / _SLACK, multipliers

@@ -1,0 +1,46 @@
+"""The paper's fit of a cluster expansion: plain least squares."""
+
+import numpy as np
+
+from aiida_csplattice.potentials.expansion.model import ClusterExpansion
+from aiida_csplattice.potentials.fit.evidence import SINGULAR, Regression
+from aiida_csplattice.potentials.fit.expansion import Fitted, first_space, solve, with_zero
+from aiida_csplattice.potentials.fit.robust import averaged_spread
+from aiida_csplattice.potentials.fit.training import TrainingData
+from aiida_csplattice.potentials.settings import FitSettings
+from aiida_csplattice.potentials.uncertainty import Uncertainty
+
+
+def fit_least_squares(data: TrainingData, settings: FitSettings) -> Fitted[ClusterExpansion]:
+    """Minimise the squared error per site and nothing else; of equal fits, take that with the weakest interactions.
+
+    The error bars are the Bayesian fit's for the same clusters, widened by the distance between the two fits.
+    """
+    space = first_space(data.lattice, settings)
+    parameters, errors = _minimise(data.regression(space.features(data.orderings), space.composition_parameters()))
+    parameters = with_zero(data, parameters)
+    distinct = data.merged()[0]
+    first = solve(distinct, space)
+    distinct = distinct.after(first)
+    solution = solve(distinct, space, first)
+    factor, noise = averaged_spread(solution, distinct)
+    factor = np.column_stack([factor, parameters - with_zero(distinct, solution.mean)])
+    uncertainty = Uncertainty.create(factor, noise)
+    potential = ClusterExpansion(space, parameters, uncertainty=uncertainty)
+    return Fitted(potential, errors, np.full(len(data), np.nan), np.ones(len(data), dtype=bool))
+
+
+def _minimise(problem: Regression) -> tuple[np.ndarray, np.ndarray]:
+    """Return the parameters, and each target's error when it is left out."""
+    flat = problem.flat_features
+    left, values, right = np.linalg.svd(problem.features - flat @ (flat.T @ problem.features), full_matrices=False)
+    rank = np.count_nonzero(values > SINGULAR * np.linalg.norm(problem.features))
+    gain = right[:rank].T / values[:rank] @ left[:, :rank].T
+    interactions = gain @ (problem.targets - flat @ (flat.T @ problem.targets))
+    parameters = interactions + problem.flat_split[0] @ (flat.T @ (problem.targets - problem.features @ interactions))
+    # A structure that alone fixes some interaction has no residual; left out, it is missed by all of that interaction.
+    slack = 1 - np.sum(left[:, :rank] ** 2, axis=1) - np.sum(flat**2, axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        alone = gain.T @ interactions / np.sum(gain**2, axis=0)
+        errors = np.where(slack > SINGULAR, (problem.targets - problem.features @ parameters) / slack, alone)
+    return parameters, np.where(problem.needed, np.nan, errors)

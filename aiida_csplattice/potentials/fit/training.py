@@ -1,0 +1,152 @@
+"""The structures that a potential is fitted to."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aiida_csplattice.errors import InputError
+from aiida_csplattice.hull.lower import Hull
+from aiida_csplattice.lattice.canonical import canonical_many
+from aiida_csplattice.lattice.ordering import Ordering, element_counts, to_atoms
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.naming.names import structure_name
+from aiida_csplattice.potentials.fit.evidence import Regression, Solution
+from aiida_csplattice.potentials.structures import Crystal, as_orderings
+from aiida_csplattice.potentials.uncertainty import heights_above, levelled, noise_components
+
+_FEWEST_LEFT_OUT = 5  # structures; the error of fewer says nothing about that of the next
+
+
+class GuideColumns(NamedTuple):
+    """What a guide adds to a regression, per primitive cell: further `features` (N, K), and known noise `variances`.
+
+    The first feature is the guide's energy, and the second the part of it that the guide's expansion does not express.
+    Any others have parameters of unit variance.
+    """
+
+    features: np.ndarray
+    variances: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """Orderings and their `targets`, the energies in eV per primitive cell.
+
+    `predicted` are those of a first fit. The noise grows with their height above the hull, which the targets'
+    own heights would overstate for just those structures whose noise is positive.
+    """
+
+    lattice: Lattice
+    orderings: list[Ordering]
+    targets: np.ndarray
+    predicted: np.ndarray | None = None
+    guide: GuideColumns | None = None
+
+    @classmethod
+    def create(cls, lattice: Lattice, crystals: Sequence[Crystal], energies: ArrayLike) -> Self:
+        """Check orderings or structures, and the energies in eV of their cells."""
+        given = np.asarray(energies, dtype=float)
+        if not lattice.active:
+            raise InputError("No site of the lattice has a choice of species, so there is nothing to fit.")
+        orderings, ncells = as_orderings(lattice, crystals)
+        if len(orderings) == 0 or given.shape != (len(orderings),):
+            raise InputError("A fit needs at least one structure, and one energy for each.")
+        for index in np.flatnonzero(~np.isfinite(given))[:1]:
+            raise InputError(f"The energy of structure {index + 1} is not a finite number.")
+        data = cls(lattice, orderings, given / ncells)
+        for index in np.flatnonzero(~data.counts.any(axis=1))[:1]:
+            raise InputError(f"Structure {index + 1} has no atoms.")
+        return data
+
+    def __len__(self) -> int:
+        return len(self.orderings)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of atoms of each element in each ordering's cell."""
+        return element_counts(self.lattice, self.orderings)
+
+    @cached_property
+    def per_atom(self) -> np.ndarray:
+        """What turns each energy per primitive cell into one per atom."""
+        return np.array([ordering.ncells for ordering in self.orderings]) / self.counts.sum(axis=1)
+
+    @cached_property
+    def zero(self) -> float:
+        """The energy that `regression` counts from. An element that the data lack is then expected near the others."""
+        return float(np.median(self.targets))
+
+    @cached_property
+    def heights(self) -> np.ndarray:
+        """The height of each `predicted` energy above the hull, in eV per primitive cell; 0 before there are any."""
+        if self.predicted is None:
+            return np.zeros(len(self))
+        heights = heights_above(self.hull, self.lattice, self.orderings, self.predicted)
+        heights[self.hull.end_members] = 0.0  # the zero of all energies, however badly the first fit has it
+        return levelled(self.lattice, heights) if self.guide else heights
+
+    @cached_property
+    def _components(self) -> np.ndarray:
+        return noise_components(self.lattice, self.orderings, self.heights)
+
+    @cached_property
+    def hull(self) -> Hull:
+        """The hull of the targets."""
+        return Hull.from_cells(self.counts, self.targets * [ordering.ncells for ordering in self.orderings])
+
+    def regression(self, features: np.ndarray, flat: np.ndarray) -> Regression:
+        """Return the regression of the targets, less `zero` and any guide's energies, on `features`."""
+        if self.guide is None:
+            return Regression(features, self.targets - self.zero, self._components, flat)
+        more, variances = self.guide
+        return Regression(
+            np.column_stack([features, more]),
+            self.targets - self.zero - more[:, 0],
+            np.column_stack([self._components, variances]),
+            np.pad(flat, ((0, more.shape[1]), (0, 0))),
+        )
+
+    def after(self, solution: Solution) -> "TrainingData":
+        """Return the data with the energies that a first `solution` of their regression predicts."""
+        problem = solution.regression
+        return replace(self, predicted=self.targets - problem.targets + problem.features @ solution.mean)
+
+    def rows(self, keep: np.ndarray) -> "TrainingData":
+        """Return the structures that a boolean mask selects."""
+        if keep.all() and self.predicted is None:
+            return self
+        orderings = [self.orderings[row] for row in np.flatnonzero(keep)]
+        guide = GuideColumns(self.guide.features[keep], self.guide.variances[keep]) if self.guide else None
+        return TrainingData(self.lattice, orderings, self.targets[keep], guide=guide)
+
+    def merged(self) -> tuple["TrainingData", np.ndarray]:
+        """Return each crystal once, at the median of its energies, and the range of those in eV per primitive cell.
+
+        A repeated calculation says nothing about what the potential cannot express, but would pass for no noise.
+        The crystals are sorted, so that no fit depends on the order in which they came.
+        """
+        repeats: dict[Ordering, list[float]] = defaultdict(list)
+        for ordering, target in zip(canonical_many(self.lattice, self.orderings), self.targets.tolist(), strict=True):
+            repeats[ordering].append(target)
+        repeats = dict(sorted(repeats.items()))
+        targets = np.array([np.median(values) if len(values) > 1 else values[0] for values in repeats.values()])
+        spreads = np.array([max(values) - min(values) for values in repeats.values()])
+        return TrainingData(self.lattice, list(repeats), targets), spreads
+
+    def rmse(self, errors: np.ndarray) -> float | None:
+        """Return the root mean square in eV/atom of errors per primitive cell, over those that are not NaN."""
+        known = np.isfinite(errors)
+        return float(np.sqrt(np.mean((errors * self.per_atom)[known] ** 2))) if known.any() else None
+
+    def cv_rmse(self, errors: np.ndarray) -> float | None:
+        """Return the `rmse` of structures that were left out in turn, if there are enough for it to mean anything."""
+        return self.rmse(errors) if np.isfinite(errors).sum() >= _FEWEST_LEFT_OUT else None
+
+    def name(self, index: int) -> str:
+        """Return a structure's name, for messages."""
+        return structure_name(to_atoms(self.lattice, self.orderings[index]))
