@@ -51,10 +51,33 @@ class GuideQuality:
 
 
 @dataclass(frozen=True)
+class Suspect:
+    """A training energy that the other structures contradict, so that the fit did not follow it.
+
+    It may be a faulty calculation or a real surprise. Only a new calculation can tell which.
+
+    Attributes:
+        ordering: The structure, in canonical form.
+        energy: The energy that was given, in eV/atom.
+        offset: That energy less the one that the potential predicts, in eV/atom. It is negative if the energy is low.
+    """
+
+    ordering: Ordering
+    energy: float
+    offset: float
+
+    @property
+    def key(self) -> str:
+        """The ordering's key, as records and files have it."""
+        return self.ordering.key
+
+
+@dataclass(frozen=True)
 class FitQuality:
     """How well a potential fits its data, in eV/atom. `cv_rmse` is None when too few structures can be left out.
 
     `contradicted` has the known energies of the structures that the potential puts on the wrong side of the hull.
+    `suspects` are the energies that were left out of the fit, the furthest off first.
     """
 
     n_structures: int = 0
@@ -63,6 +86,7 @@ class FitQuality:
     warnings: tuple[str, ...] = ()
     guide: GuideQuality | None = None
     contradicted: Mapping[Ordering, float] = field(default_factory=dict, repr=False)
+    suspects: tuple[Suspect, ...] = ()
 
     @property
     def summary(self) -> list[str]:
@@ -85,6 +109,7 @@ class FitQuality:
             "warnings": list(self.warnings),
             **({"guide": self.guide.to_dict()} if self.guide else {}),
             **({"contradicted_eV": keyed(self.contradicted)} if self.contradicted else {}),
+            **({"suspects": [_stored_suspect(suspect) for suspect in self.suspects]} if self.suspects else {}),
         }
 
     @classmethod
@@ -97,7 +122,17 @@ class FitQuality:
             tuple(map(str, stored["warnings"])),
             GuideQuality.from_dict(stored["guide"]) if "guide" in stored else None,
             checked_energies(lattice, stored.get("contradicted_eV", {})),
+            tuple(_read_suspect(entry, lattice) for entry in stored.get("suspects", ())),
         )
+
+
+def _stored_suspect(suspect: Suspect) -> dict[str, Any]:
+    return {"key": suspect.key, "energy_eV": suspect.energy, "offset_eV": suspect.offset}
+
+
+def _read_suspect(stored: Mapping[str, Any], lattice: Lattice) -> Suspect:
+    ((ordering, energy),) = checked_energies(lattice, {stored["key"]: stored["energy_eV"]}).items()
+    return Suspect(ordering, energy, checked_number(stored, "offset_eV"))
 
 
 def _optional(stored: Mapping[str, Any], name: str) -> float | None:

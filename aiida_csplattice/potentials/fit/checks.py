@@ -11,6 +11,7 @@ from aiida_csplattice.lattice.canonical import canonical_many
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.fit.training import TrainingData
+from aiida_csplattice.potentials.quality import Suspect
 from aiida_csplattice.potentials.settings import FitSettings
 
 CONTRADICTION = 2e-3  # eV/atom; the accuracy to which a campaign promises its hull
@@ -27,6 +28,15 @@ def data_warnings(data: TrainingData, spreads: np.ndarray) -> Iterator[str]:
     gaps = spreads * data.per_atom
     if (gaps > DISAGREEMENT).any():
         yield f"Some orderings come more than once, with energies that differ: {_worst(data, gaps, DISAGREEMENT)}."
+
+
+def list_suspects(data: TrainingData, misses: np.ndarray, kept: np.ndarray) -> tuple[Suspect, ...]:
+    """Return the structures that were not `kept`. The potential `misses` each by so much per primitive cell."""
+    energies, offsets = data.targets * data.per_atom, -misses * data.per_atom
+    suspects = [
+        Suspect(data.orderings[row], float(energies[row]), float(offsets[row])) for row in np.flatnonzero(~kept)
+    ]
+    return tuple(sorted(suspects, key=lambda suspect: -abs(suspect.offset)))
 
 
 def outlier_warnings(data: TrainingData, misses: np.ndarray, kept: np.ndarray) -> Iterator[str]:

@@ -103,7 +103,7 @@ def solve_expansion(data: TrainingData, settings: FitSettings) -> Solved:
     """Fit with a prior, a noise and, unless the settings fix it, a range that are all chosen by the evidence."""
     space = first_space(data.lattice, settings)
     stable = np.isin(np.arange(len(data)), data.hull.vertices if settings.keep_ground_states else [])
-    first, kept = set_outliers_aside(solve(data, space), len(data.lattice.active), stable)
+    first, kept = set_outliers_aside(solve(data, space), len(data.lattice.active), stable, data.trusted)
     clean = data.rows(kept).after(first)
     entries = sum((len(species) - 1) ** 2 for species in active_sublattices(data.lattice))
     axes = principal_axes(space, first) if first.regression.freedom >= _FREEDOM_FOR_AXES * entries else {}

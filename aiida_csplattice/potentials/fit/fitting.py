@@ -1,6 +1,6 @@
 """Fitting a potential: the one way in."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
+from aiida_csplattice.lattice.canonical import canonical_many
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.expansion.guided import checked_guide
 from aiida_csplattice.potentials.expansion.model import ClusterExpansion
-from aiida_csplattice.potentials.fit.checks import Contradictions, data_warnings, outlier_warnings
+from aiida_csplattice.potentials.fit.checks import Contradictions, data_warnings, list_suspects, outlier_warnings
 from aiida_csplattice.potentials.fit.expansion import Fitted, Solved, solve_expansion
 from aiida_csplattice.potentials.fit.ground_states import keep_ground_states
 from aiida_csplattice.potentials.fit.guided import GuidedFit
@@ -37,15 +38,18 @@ def fit(
     *,
     seed: int = 0,
     guide: Mapping[Ordering, float] | None = None,
+    trusted: Collection[Ordering] = (),
 ) -> Potential:
     """Return the potential fitted to `orderings`, or structures, and the `energies` in eV of their cells.
 
     `guide` has energies in eV/atom from a cheaper method, on any scale, for any orderings.
+    The energies of the `trusted` orderings are confirmed, so they are never suspects.
     Its `quality` has the errors and any warnings. Only the low-rank potential depends on `seed`.
     """
     # Threads slow down matrices this small, and would make the last digits depend on their number.
     with _thread_pools().limit(limits=1, user_api="blas"):
         data = TrainingData.create(lattice, orderings, energies)
+        data = replace(data, confirmed=frozenset(canonical_many(lattice, list(trusted))))
         return _fit(data, settings or FitSettings(), seed, checked_guide(lattice, guide or {}))
 
 
@@ -74,7 +78,10 @@ def _fit(given: TrainingData, settings: FitSettings, seed: int, guide: Mapping[O
     contradictions = Contradictions.find(data, potential, kept)
     warnings += [*outlier_warnings(data, misses, kept), *contradictions.warnings(settings)]
     train_rmse, cv_rmse = data.rmse(np.where(kept, misses, np.nan)) or 0.0, data.cv_rmse(fitted.errors)
-    quality = FitQuality(int(kept.sum()), train_rmse, cv_rmse, tuple(warnings), worth, contradictions.energies)
+    suspects = list_suspects(data, misses, kept)
+    quality = FitQuality(
+        int(kept.sum()), train_rmse, cv_rmse, tuple(warnings), worth, contradictions.energies, suspects
+    )
     return replace(potential, quality=quality)
 
 

@@ -26,7 +26,9 @@ _DRAW_WIDTH = 0.7  # the curvature overstates how far a log width can rise, sinc
 _WORK_FOR_DRAWS = 2e9  # multiplications; larger fits have data enough to fix their prior
 
 
-def set_outliers_aside(solution: Solution, active_sites: int, stable: np.ndarray) -> tuple[Solution, np.ndarray]:
+def set_outliers_aside(
+    solution: Solution, active_sites: int, stable: np.ndarray, trusted: np.ndarray
+) -> tuple[Solution, np.ndarray]:
     """Return the fit without the structures that the others contradict grossly, and a mask of those that it keeps.
 
     An outlier makes its neighbours look bad too, so suspects go in rounds, and return if the clean fit predicts them.
@@ -45,6 +47,7 @@ def set_outliers_aside(solution: Solution, active_sites: int, stable: np.ndarray
     errors, stds = _predict(solution, everything.rows(~keep))
     returning = np.abs(errors) < np.maximum(np.clip(gross, _OUTLIER * stds, _ABSURD * stds), _MIN_OUTLIER)
     returning |= stable[~keep] & (np.abs(errors) < ABSURD_ENERGY * active_sites)
+    returning |= trusted[~keep]
     keep[np.flatnonzero(~keep)[returning]] = True
     if keep.all():
         return first, keep

@@ -39,6 +39,7 @@ class TrainingData:
 
     `predicted` are those of a first fit. The noise grows with their height above the hull, which the targets'
     own heights would overstate for just those structures whose noise is positive.
+    The energies of the `confirmed` orderings, which are canonical, are never doubted.
     """
 
     lattice: Lattice
@@ -46,6 +47,7 @@ class TrainingData:
     targets: np.ndarray
     predicted: np.ndarray | None = None
     guide: GuideColumns | None = None
+    confirmed: frozenset[Ordering] = frozenset()
 
     @classmethod
     def create(cls, lattice: Lattice, crystals: Sequence[Crystal], energies: ArrayLike) -> Self:
@@ -75,6 +77,11 @@ class TrainingData:
     def per_atom(self) -> np.ndarray:
         """What turns each energy per primitive cell into one per atom."""
         return np.array([ordering.ncells for ordering in self.orderings]) / self.counts.sum(axis=1)
+
+    @cached_property
+    def trusted(self) -> np.ndarray:
+        """A mask of the structures whose energies are `confirmed`."""
+        return np.array([ordering in self.confirmed for ordering in self.orderings], dtype=bool)
 
     @cached_property
     def zero(self) -> float:
@@ -122,7 +129,7 @@ class TrainingData:
             return self
         orderings = [self.orderings[row] for row in np.flatnonzero(keep)]
         guide = GuideColumns(self.guide.features[keep], self.guide.variances[keep]) if self.guide else None
-        return TrainingData(self.lattice, orderings, self.targets[keep], guide=guide)
+        return TrainingData(self.lattice, orderings, self.targets[keep], guide=guide, confirmed=self.confirmed)
 
     def merged(self) -> tuple["TrainingData", np.ndarray]:
         """Return each crystal once, at the median of its energies, and the range of those in eV per primitive cell.
@@ -136,7 +143,7 @@ class TrainingData:
         repeats = dict(sorted(repeats.items()))
         targets = np.array([np.median(values) if len(values) > 1 else values[0] for values in repeats.values()])
         spreads = np.array([max(values) - min(values) for values in repeats.values()])
-        return TrainingData(self.lattice, list(repeats), targets), spreads
+        return TrainingData(self.lattice, list(repeats), targets, confirmed=self.confirmed), spreads
 
     def rmse(self, errors: np.ndarray) -> float | None:
         """Return the root mean square in eV/atom of errors per primitive cell, over those that are not NaN."""
