@@ -19,7 +19,7 @@ from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.selection.history import training_set
 from aiida_csplattice.selection.propose import propose
-from aiida_csplattice.selection.select import select
+from aiida_csplattice.selection.select import Request, select
 from aiida_csplattice.selection.space import random_orderings
 from support.alloys import random_expansion
 from support.loop import observe, settings_for
@@ -42,7 +42,7 @@ def time_round(nelements: int, observations: int) -> tuple[int, int, float, floa
         began = process_time()
         candidates = propose(potential, history, settings_for(), max_atoms=MAX_ATOMS, seed=seed, threads=1)
         proposed = process_time()
-        select(potential, candidates, history, settings_for(), count=8, max_atoms=MAX_ATOMS, seed=seed)
+        select(potential, candidates, history, settings_for(), Request(count=8, max_atoms=MAX_ATOMS, seed=seed))
     return len(candidates), candidates.exhaustive_up_to, proposed - began, process_time() - proposed
 
 

@@ -20,7 +20,7 @@ from aiida_csplattice.selection.disordered import disordered_cells
 from aiida_csplattice.selection.history import spent_orderings, training_set
 from aiida_csplattice.selection.outcome import Choice, Selection
 from aiida_csplattice.selection.propose import propose
-from aiida_csplattice.selection.select import select
+from aiida_csplattice.selection.select import Request, select
 from aiida_csplattice.settings.round import LoopSettings, MethodSettings, RoundSettings
 
 _BATCH = 8
@@ -86,7 +86,7 @@ def search_round(potential: Potential, stored: Sequence[Record], plan: RoundSett
         composition=plan.composition,
         seed=plan.seed,
         threads=plan.threads,
-        screened=list(guide_energies(stored)),
+        relaxed_by_guide=list(guide_energies(stored)),
     )
 
 
@@ -99,19 +99,16 @@ def select_round(
     """
     lattice, history, screened = potential.lattice, checked_records(stored), screened_orderings(stored)
     running, guide = [Ordering.from_key(key) for key in plan.running], potential.quality.guide
-    selection = select(
-        potential,
-        candidates,
-        history,
-        plan.selection,
+    request = Request(
         running=running,
         count=plan.count,
         max_atoms=plan.max_atoms,
         composition=plan.composition,
         seed=plan.seed,
-        screened=screened,
-        screen=(plan.screen or 0) if guide is None or guide.weight > _USELESS else 0,
+        relaxed_by_guide=screened,
+        shortlist_size=(plan.screen or 0) if guide is None or guide.weight > _USELESS else 0,
     )
+    selection = select(potential, candidates, history, plan.selection, request)
     starts = [_chosen(lattice, choice, "search") for choice in selection.chosen]
     stops = not (starts or selection.shortlist or running)
     if doubted_data(stored) or (stops and untested_data(stored)):

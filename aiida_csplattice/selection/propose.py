@@ -54,17 +54,17 @@ def propose(
     composition: str | None = None,
     seed: int = 0,
     threads: int | None = None,
-    screened: Sequence[Ordering] = (),
+    relaxed_by_guide: Sequence[Ordering] = (),
 ) -> Candidates:
     """Search for what `select` chooses from.
 
     The paper's rule gets its window of the potential's hull. The default rule also gets every small ordering, and the
-    ground states of potentials drawn from the posterior: those are high in the mean but uncertain. What a guide has
-    `screened` is always offered, since its own energy may be far below the lattice model's.
+    ground states of potentials drawn from the posterior: those are high in the mean but uncertain. The orderings
+    `relaxed_by_guide` are always offered, since a guide's own energy may be far below the lattice model's.
     """
     began = perf_counter()
     proposal = _Proposal(potential, history, settings, max_atoms, composition, seed, threads)
-    proposal.offer(screened, "guide")
+    proposal.offer(relaxed_by_guide, "guide")
     found = proposal.in_window() if settings.rule == "window" else proposal.worth_weighing()
     return replace(found, seconds=perf_counter() - began)
 

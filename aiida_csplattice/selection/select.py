@@ -1,6 +1,7 @@
 """One round's decision: which candidates to relax, what is left to gain, and whether to stop."""
 
 from collections.abc import Container, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +21,31 @@ from aiida_csplattice.selection.space import freedom, small_orderings
 from aiida_csplattice.selection.verdict import estimate_convergence, estimate_without_candidates
 from aiida_csplattice.selection.window import WINDOW_EMPTY, WindowRule
 
-_WORTH_SCREENING = 4.0  # standard deviations above the known hull
+# Standard deviations above the known hull. A candidate beyond it is not worth even a guide's cheap relaxation.
+_SHORTLIST_REACH = 4.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What one round asks of selection.
+
+    Attributes:
+        count: The most candidates to choose.
+        max_atoms: The largest cell that may be chosen.
+        composition: The campaign's composition window, if it has one.
+        seed: The seed of the draws from the posterior.
+        running: The orderings whose relaxations are under way.
+        relaxed_by_guide: The orderings that the guide has been given already.
+        shortlist_size: The most orderings that the guide may relax before anything is chosen.
+    """
+
+    count: int
+    max_atoms: int
+    composition: str | None = None
+    seed: int = 0
+    running: Sequence[Ordering] = ()
+    relaxed_by_guide: Container[Ordering] = ()
+    shortlist_size: int = 0
 
 
 def select(
@@ -28,62 +53,62 @@ def select(
     candidates: Candidates,
     history: Sequence[Record],
     settings: SelectionSettings,
-    *,
-    running: Sequence[Ordering] = (),
-    count: int,
-    max_atoms: int,
-    composition: str | None = None,
-    seed: int = 0,
-    screened: Container[Ordering] = (),
-    screen: int = 0,
+    request: Request,
 ) -> Selection:
-    """Choose up to `count` candidates to relax beside those `running`, and estimate what is left to gain.
+    """Choose the candidates to relax next, and estimate what is left to gain.
 
-    If candidates that a guide has not `screened` matter, up to `screen` of them are shortlisted for it instead.
+    If the choice depends on candidates that the guide has not relaxed, nothing is chosen yet. They are shortlisted for
+    the guide instead.
     """
-    lattice = potential.lattice
-    window = CompositionWindow.parse(composition, lattice)
+    lattice, max_atoms = potential.lattice, request.max_atoms
+    window = CompositionWindow.parse(request.composition, lattice)
+    waiting = len(request.running) > 0
+    search_warning = _search_warning(candidates.exhaustive_up_to, max_atoms)
+
     # The paper's search offers only its window. Small cells outside it are weighed too, for the bound.
     by_window = settings.rule == "window"
     small, complete = small_orderings(lattice, max_atoms=max_atoms) if by_window else ([], True)
     prospects = gather_prospects(
-        potential, candidates, history, running, unoffered=small, window=window, max_atoms=max_atoms
+        potential, candidates, history, request.running, unoffered=small, window=window, max_atoms=max_atoms
     )
-    searched = "" if candidates.exhaustive_up_to >= max_atoms else _search_warning(candidates.exhaustive_up_to)
     if prospects is None:
-        why_stop, warning = None if complete else WINDOW_EMPTY, "" if by_window and complete else searched
-        return Selection(
-            (),
-            estimate_without_candidates(lattice, history, why_stop, waiting=len(running) > 0, search_warning=warning),
-        )
+        why_stop = None if complete else WINDOW_EMPTY
+        warning = "" if by_window and complete else search_warning
+        estimate = estimate_without_candidates(lattice, history, why_stop, waiting=waiting, search_warning=warning)
+        return Selection((), estimate)
+
     risk = assess_risk(lattice, history, prospects.compositions, prospects.natoms)
-    depths = draw_depths(prospects, history, np.random.default_rng(seed))
+    depths = draw_depths(prospects, history, np.random.default_rng(request.seed))
     round_ = Round(potential, history, settings, window, prospects, risk, depths)
     rule: Rule = WindowRule(round_) if by_window else LoweringRule(round_)
 
     open_ = _open_candidates(round_, rule)
-    batch = rule.choose(open_, count) if count > 0 and open_.any() else []
+    batch = rule.choose(open_, request.count) if request.count > 0 and open_.any() else []
     exhausted = complete and bool(prospects.failed.all())
     estimate = estimate_convergence(
-        round_, rule, n_open=int(open_.sum()), waiting=len(running) > 0, exhausted=exhausted, search_warning=searched
+        round_, rule, n_open=int(open_.sum()), waiting=waiting, exhausted=exhausted, search_warning=search_warning
     )
-    if batch and screen:
-        unscreened = open_ & [ordering not in screened for ordering in prospects.orderings]
-        if shortlist := _shortlist(round_, unscreened, [index for index, _ in batch], screen, rule.tolerance):
-            return Selection((), estimate, shortlist)
+    if batch and request.shortlist_size:
+        new_to_guide = open_ & [ordering not in request.relaxed_by_guide for ordering in prospects.orderings]
+        shortlist = _shortlist(round_, new_to_guide, [index for index, _ in batch], rule.tolerance)
+        if shortlist:
+            return Selection((), estimate, shortlist[: request.shortlist_size])
     return Selection(tuple(prospects.choice(index, reason) for index, reason in batch), estimate)
 
 
-def _shortlist(
-    round_: Round, unscreened: np.ndarray, batch: list[int], size: int, tolerance: float
-) -> tuple[Ordering, ...]:
-    """Return the batch's unscreened members and the likeliest others; nothing if neither could change the choice."""
-    prospects, first = round_.prospects, [index for index in batch if unscreened[index]]
-    if not first and round_.remaining_depth(unscreened)[1] <= tolerance:
+def _shortlist(round_: Round, new_to_guide: np.ndarray, batch: list[int], tolerance: float) -> tuple[Ordering, ...]:
+    """Return the members of the batch that are new to the guide, and then the likeliest others.
+
+    Return nothing if the guide's energies could not change the choice.
+    """
+    prospects = round_.prospects
+    from_batch = [index for index in batch if new_to_guide[index]]
+    _, bound = round_.remaining_depth(new_to_guide)
+    if not from_batch and bound <= tolerance:
         return ()
-    likely = np.flatnonzero(unscreened & (prospects.depth > -_WORTH_SCREENING * prospects.std))
-    order = dict.fromkeys([*first, *likely[np.argsort(-prospects.gain[likely], kind="stable")].tolist()])
-    return tuple(prospects.orderings[index] for index in list(order)[:size])
+    likely = np.flatnonzero(new_to_guide & (prospects.depth > -_SHORTLIST_REACH * prospects.std))
+    by_gain = likely[np.argsort(-prospects.gain[likely], kind="stable")].tolist()
+    return tuple(prospects.orderings[index] for index in dict.fromkeys([*from_batch, *by_gain]))
 
 
 def _open_candidates(round_: Round, rule: Rule) -> np.ndarray:
@@ -95,6 +120,8 @@ def _open_candidates(round_: Round, rule: Rule) -> np.ndarray:
     return rule.still_open(allowed)
 
 
-def _search_warning(exhaustive_up_to: int) -> str:
+def _search_warning(exhaustive_up_to: int, max_atoms: int) -> str:
+    if exhaustive_up_to >= max_atoms:
+        return ""
     reach = f"was exhaustive only to {exhaustive_up_to} atoms" if exhaustive_up_to else "was not exhaustive"
     return f"The search {reach}; the remaining depth covers the orderings that it found."

@@ -15,7 +15,7 @@ from aiida_csplattice.potentials.base import Posterior
 from aiida_csplattice.protocols import PROTOCOLS
 from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.selection.outcome import Selection
-from aiida_csplattice.selection.select import select
+from aiida_csplattice.selection.select import Request, select
 from aiida_csplattice.selection.settings import SelectionSettings
 from support.lattices import LATTICES
 from support.loop import observe, settings_for
@@ -52,7 +52,7 @@ class Beliefs:
 def decide(stated, *, history=HISTORY, count=1, running=(), composition=None, max_atoms=8, **settings):
     found = Candidates(tuple(stated), np.zeros(len(stated)), np.zeros(len(stated)), ("grow",) * len(stated), max_atoms)
     options = {"running": running, "count": count, "max_atoms": max_atoms, "composition": composition}
-    return select(Beliefs(stated), found, history, settings_for(**settings), **options)
+    return select(Beliefs(stated), found, history, settings_for(**settings), Request(**options))
 
 
 def chosen(stated, **options):
@@ -172,7 +172,9 @@ def test_the_papers_window_is_wider_above_twenty_atoms():
 def test_the_papers_estimate_counts_small_cells_that_growth_did_not_find():
     missed = cells(1, 1)[0]
     nothing = Candidates((), np.empty(0), np.empty(0), ())
-    selection = select(Beliefs({missed: (-9, 0)}), nothing, HISTORY, settings_for("paper"), count=8, max_atoms=8)
+    selection = select(
+        Beliefs({missed: (-9, 0)}), nothing, HISTORY, settings_for("paper"), Request(count=8, max_atoms=8)
+    )
     assert (selection.chosen, selection.estimate.verdict) == ((), "converged")
     assert selection.estimate.bound == pytest.approx(0.009)
     assert selection.estimate.likeliest[0].ordering == missed
