@@ -3,4 +3,4 @@
 The public API is `aiida_csplattice.api` and the entry points. Every other module is private.
 """
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -57,7 +57,7 @@ def explore(
     loop.records += _imported(data, parent, scale=main.fingerprint, **checks)
     if isinstance(guide, PathLike | list | tuple) or (isinstance(guide, str) and Path(guide).is_file()):
         cheap = [record for record in _imported(guide, parent, **checks) if record.in_fit]
-        loop.records += [replace(record, source="guide", unchecked=False) for record in cheap]
+        loop.records += [record.as_guide_data() for record in cheap]
     elif guide is not None:
         loop.guide = InMemoryRelaxer(guide, parent, protocol=settings.protocol).relax
     check_budget(parent, loop.records, settings)

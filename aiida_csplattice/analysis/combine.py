@@ -74,8 +74,8 @@ def _each_once(phases: Iterable[Record]) -> tuple[Record, ...]:
     for position, phase in enumerate(phases):
         first = kept.setdefault(phase.uuid or position, phase)
         better = max(first, phase, key=lambda p: (p.excluded is None, p.start is not None, p.lattice is not None))
-        if "reference" in (first.source, phase.source):
-            better = replace(better, source="reference")
+        if "reference" in (first.purpose, phase.purpose):
+            better = replace(better, purpose="reference")
         kept[phase.uuid or position] = better
     return tuple(kept.values())
 

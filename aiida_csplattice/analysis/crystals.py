@@ -50,8 +50,8 @@ class Crystal:
     @property
     def source(self) -> str:
         """Where it came from, in the words of ``hull.csv``."""
-        if self.record.source in ("data", "reference", "competitor", "disordered"):
-            return self.record.source
+        if self.record.purpose in ("data", "reference", "competitor", "disordered"):
+            return self.record.purpose
         return "refine" if self.record.parent else "search"
 
     @property

@@ -75,7 +75,7 @@ def results_of(reading: Reading, lattice: Lattice | None = None) -> Results:
     phases, warnings = without_bulk(records, lattice), list(reading.warnings)
     if off := [record.excluded for record in phases if record.excluded]:
         warnings.append(f"{len(off)} of {len(phases)} energies stay off the hull. The first: {off[0]}.")
-    skipped = (Record(counts={}, source="data", origin=item.origin, failure=item.reason) for item in reading.skipped)
+    skipped = (Record(counts={}, purpose="data", origin=item.origin, failure=item.reason) for item in reading.skipped)
     return Results(
         elements=lattice.elements if lattice else elements_of(record for record in phases if record.competes),
         phases=phases,

@@ -28,7 +28,8 @@ def data_node(records: Sequence[Record]) -> orm.Dict:
 @calcfunction
 def ImportData(previous: DatasetData, data: orm.Dict) -> dict[str, Any]:
     """Make `structures` of imported energies, and append their records to the dataset."""
-    nodes = [tagged_structure(Record(**item["record"], atoms=Atoms(**item["atoms"]))) for item in data["items"]]
+    records = [Record.from_dict(item["record"], atoms=Atoms(**item["atoms"])) for item in data["items"]]
+    nodes = [tagged_structure(record) for record in records]
     structures = {link_label(place): node for place, node in enumerate(nodes)}
     return {"structures": structures, "dataset": DatasetData([record_of(node) for node in nodes], previous)}
 

@@ -53,9 +53,9 @@ def AdmitStructures(
     """
     structures = {
         node.uuid: Start.from_atoms(
-            atoms_of(node), source=source, origin=node.base.attributes.get(TAG, {}).get("origin", node.uuid)
+            atoms_of(node), purpose=purpose, origin=node.base.attributes.get(TAG, {}).get("origin", node.uuid)
         )
-        for source, namespace in (("reference", "references"), ("user", "structures"))
+        for purpose, namespace in (("reference", "references"), ("user", "structures"))
         for _, node in sorted(given.get(namespace, {}).items())
     }
     starts, keys = admit(*_loaded(lattice, dataset, settings), structures.values(), _under_way(progress))

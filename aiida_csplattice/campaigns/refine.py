@@ -48,7 +48,7 @@ class CheckedRefinement(CheckedInputs):
     within: float | None
 
     def zero_points(self) -> list[Start]:
-        return [start for start in self.first_starts() if start.source in ("end_member", "competitor")]
+        return [start for start in self.first_starts() if start.purpose in ("end_member", "competitor")]
 
     def first_starts(self) -> list[Start]:
         lattice, within = self.lattice.get_lattice(), None if self.within is None else self.within / 1000

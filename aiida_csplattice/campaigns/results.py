@@ -24,7 +24,7 @@ def read_results(campaign: Campaign) -> Results:
     parent, known = None, campaign.admitted()["reference_keys"]
     if campaign.is_refinement:
         parent = read_results(Campaign.find(campaign.latest.inputs.parent_campaign.value))
-        known = {phase.key for phase in parent.phases if phase.source == "reference" and phase.key}
+        known = {phase.key for phase in parent.phases if phase.purpose == "reference" and phase.key}
     phases = [_loaded(r, crystals, campaign.uuid, r.key in known) for r in records if not r.failed]
     return Results(
         elements=lattice.elements,
@@ -47,15 +47,15 @@ def _crystals(uuids: list[str]) -> dict[str, Atoms]:
 def _loaded(record: Record, crystals: Mapping[str, Atoms], campaign: str, is_known: bool) -> Record:
     """Add the atoms. What an earlier campaign computed is data here, without the rounds and predictions of that one."""
     if record.inherited is not None:
-        source = record.source if record.source in ("reference", "competitor") else "data"
-        record = replace(record, source=source, origin=f"campaign {record.inherited}", start_key=None)
+        purpose = record.purpose if record.purpose in ("reference", "competitor") else "data"
+        record = replace(record, purpose=purpose, origin=f"campaign {record.inherited}", start_key=None)
     if not record.is_relaxation:
         record = replace(record, start=None, round=None, predicted=None, std=None, parent=None)
     return replace(
         record,
         atoms=crystals[str(record.structure)],
         start_atoms=crystals.get(record.start or ""),
-        source="reference" if is_known else record.source,
+        purpose="reference" if is_known else record.purpose,
         campaign=record.inherited or campaign,
     )
 

@@ -145,7 +145,7 @@ def _relaxer_nodes(
     relaxer = prepared_relaxer(settings, role, campaign.lattice.get_lattice())
     records = campaign.dataset.get_records()
     if role == "guide":
-        plan, has_energies = campaign.guide_plan, any(r.source == "guide" and not r.failed for r in records)
+        plan, has_energies = campaign.guide_plan, any(r.by_guide and not r.failed for r in records)
     else:
         plan, has_energies = campaign.relaxer_plan, any(record.competes for record in records)
     reasons = mismatches(relaxer.fingerprint, plan["fingerprint"]) if plan else []
@@ -165,9 +165,9 @@ def _check_budget(
     if budget is None:
         return
     room, starts = max(budget - campaign.dataset.relaxations - running, 0), campaign.starts
-    own = [uuid for uuid in queue if starts[uuid].source != "guide"]
+    own = [uuid for uuid in queue if starts[uuid].purpose != "guide"]
     cut_off = sorted(own, key=lambda uuid: starts[uuid].number or 0)[room:]
-    if zeros := [starts[uuid].formula for uuid in cut_off if starts[uuid].source == "end_member"]:
+    if zeros := [starts[uuid].formula for uuid in cut_off if starts[uuid].purpose == "end_member"]:
         raise InputError(f"A budget of {budget} is too small: {', '.join(zeros)} must be relaxed first.")
     retries = {record.start for record in campaign.dataset.get_records()}.intersection(own)
     if not retries.isdisjoint(cut_off):
@@ -206,10 +206,10 @@ def _open_starts(
 ) -> list[str]:
     """Return the starts that are in no job and still to be relaxed. The guide tries nothing twice."""
     records = campaign.dataset.get_records()
-    done = {r.start for r in records if r.source == "guide" or not (retry_failed and (r.failed or r.failed_state))}
+    done = {r.start for r in records if r.by_guide or not (retry_failed and (r.failed or r.failed_state))}
     done |= {start for of_role in jobs.values() for starts in of_role.values() for start in starts}
     starts = campaign.starts.items()
-    return [uuid for uuid, start in starts if uuid not in done and (settings.guide or start.source != "guide")]
+    return [uuid for uuid, start in starts if uuid not in done and (settings.guide or not start.by_guide)]
 
 
 def _progress(campaign: Campaign) -> dict[str, Any]:

@@ -176,7 +176,7 @@ def _relaxation(campaign: Campaign, record: Record) -> Relaxation | None:
     return Relaxation(
         job=job.uuid,
         process=job.process_label,
-        relaxer=run.inputs["guide" if record.source == "guide" else "relaxer"].plan["description"],
+        relaxer=run.inputs[record.scale].plan["description"],
         core_hours=record.core_hours,
         folders=tuple(
             f"{n.computer.hostname}:{n.get_remote_workdir()}" for n in calculations if n.get_remote_workdir()

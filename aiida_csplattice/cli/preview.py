@@ -63,16 +63,16 @@ def preview(checked: CheckedInputs, as_json: bool) -> None:
     """Print what would be relaxed first, how many orderings there are to choose from, and one job's input files."""
     settings, lattice, relaxer = checked.settings, checked.lattice.get_lattice(), checked.relaxers["relaxer"]
     starts = checked.first_starts()
-    own = [start for start in starts if start.source != "guide"][: settings.budget]
-    examples = checked.zero_points() or own[:1] or [ideal_start(lattice, end_members(lattice)[0], source="end_member")]
+    own = [start for start in starts if not start.by_guide][: settings.budget]
+    examples = checked.zero_points() or own[:1] or [ideal_start(lattice, end_members(lattice)[0], purpose="end_member")]
     jobs: list[dict[str, Any]] = [
         {"formula": start.formula, "files": relaxer.preview(structure_node(start.crystal))}
         for start in (examples if as_json else examples[:1])
     ]
     first: list[dict[str, Any]] = [
-        {"name": structure_name(start.crystal), "natoms": start.natoms, "source": start.source} for start in own
+        {"name": structure_name(start.crystal), "natoms": start.natoms, "source": start.purpose} for start in own
     ]
-    screened = sum(start.source == "guide" for start in starts)
+    screened = sum(start.by_guide for start in starts)
     count, is_exact = count_orderings(lattice, settings.max_atoms, settings.composition)
     orderings = (
         f"{count:,.0f}" if is_exact else f"about {float(f'{count:.2g}'):,.0f}" if count < 1e9 else f"about {count:.0e}"
@@ -93,7 +93,7 @@ def preview(checked: CheckedInputs, as_json: bool) -> None:
 
 def _table(starts: Sequence[Start], names: Sequence[str]) -> Table:
     rows = Counter(
-        (name, str(start.natoms), _PURPOSES[start.source]) for start, name in zip(starts, names, strict=True)
+        (name, str(start.natoms), _PURPOSES[start.purpose]) for start, name in zip(starts, names, strict=True)
     )
     table = Table("Relaxed first", "Atoms", "Why")
     for (name, *cells), count in list(rows.items())[:_MOST_LISTED]:

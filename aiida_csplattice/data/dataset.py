@@ -36,7 +36,7 @@ class DatasetData(orm.Data):
         }
         self.base.attributes.set_many(
             {
-                "format_version": 2,  # a reader of 1 would put a guide's records on the hull
+                "format_version": 3,  # its records have a purpose and a scale
                 "series": before.get("series", self.uuid),
                 "previous": None if previous is None else previous.uuid,
                 "records": [record.to_dict() for record in records],

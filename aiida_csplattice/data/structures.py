@@ -34,12 +34,12 @@ def tagged_structure(item: Start | Record) -> orm.StructureData:
 
 def start_of(structure: orm.StructureData) -> Start:
     """Return the start that a node carries, without its atoms."""
-    return Start(**structure.base.attributes.get(TAG))
+    return Start.from_dict(structure.base.attributes.get(TAG))
 
 
 def record_of(structure: orm.StructureData) -> Record:
     """Return the record that an imported node carries, without its atoms."""
-    return Record(**structure.base.attributes.get(TAG), structure=structure.uuid)
+    return Record.from_dict(structure.base.attributes.get(TAG), structure=structure.uuid)
 
 
 def atoms_from_attributes(attributes: Mapping[str, Any]) -> Atoms:

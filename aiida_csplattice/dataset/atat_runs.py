@@ -31,7 +31,7 @@ def read_atat_run(folder: Path, vasp_outputs: Sequence[Path]) -> Finding:
     try:
         start = parse_atat(read_text(folder / name, limit=MAX_LATTICE_BYTES)).to_atoms()
         if (folder / "wait").exists() or not (folder / "energy").exists():
-            return finding(start, origin, source="user")
+            return finding(start, origin, purpose="user")
         name = "energy"
         words = read_text(folder / name, limit=MAX_LATTICE_BYTES).split()
         if len(words) != 1:

@@ -90,7 +90,7 @@ def _records(path: Path, table: EnergyTable, matches: Matches) -> Iterator[Findi
         if earlier != energy:
             raise InputError(f"lines {line} and {row.line} give {item.origin} two energies")
         if line == row.line:
-            yield Record.from_atoms(item.crystal, source="data", origin=item.origin, energy=energy)
+            yield Record.from_atoms(item.crystal, purpose="data", origin=item.origin, energy=energy)
 
 
 def _named_paths(path: Path, table: EnergyTable) -> Iterator[Path]:

@@ -143,5 +143,5 @@ def _without_borrowed_energy(item: Finding) -> Finding:
     """Drop an energy that is not the structure's own. One that has since been computed anew stays."""
     values = item.crystal.info if isinstance(item, Record) else {}
     if isinstance(item, Record) and any(np.array_equal(values[k], item.energy or 0) for k in BORROWED if k in values):
-        return Start.from_atoms(item.crystal, source="data", origin=item.origin)
+        return Start.from_atoms(item.crystal, purpose="data", origin=item.origin)
     return item

@@ -22,9 +22,9 @@ def checked_records(stored: Sequence[Record]) -> list[Record]:
     Data that came without settings are judged by the structures that were recomputed. Until some have been, they are
     excluded only if the campaign's own energies plainly have another zero.
     """
-    records = [record for record in stored if record.source != "guide"]
+    records = [record for record in stored if not record.by_guide]
     records.sort(key=lambda r: (r.number or 0) if r.is_relaxation else -1)
-    checks = [record for record in records if record.source == "check" and record.is_relaxation and record.competes]
+    checks = [record for record in records if record.purpose == "check" and record.is_relaxation and record.competes]
     recomputed = {record.start_key: record.per_atom for record in checks}
     imported: dict[str | None, Record] = {}
     for record in records:
@@ -45,7 +45,7 @@ def checked_records(stored: Sequence[Record]) -> list[Record]:
 
 def guide_records(stored: Sequence[Record]) -> list[Record]:
     """Return what guides the fit: the guide's records, or without any, the largest set of data on another scale."""
-    if own := [record for record in stored if record.source == "guide"]:
+    if own := [record for record in stored if record.by_guide]:
         return sorted(own, key=lambda record: record.number or 0)
     scales = defaultdict(list)
     for record in checked_records(stored):
@@ -70,7 +70,7 @@ def lowest_energies(records: Sequence[Record]) -> dict[Ordering, float]:
 
 def failures(records: Sequence[Record]) -> list[Record]:
     """Return the last failure of each start that no retry has made good."""
-    attempts = [(record.start or record.number, record) for record in records if record.source != "guide"]
+    attempts = [(record.start or record.number, record) for record in records if not record.by_guide]
     succeeded = {start for start, record in attempts if not record.failed}
     return list({start: record for start, record in attempts if start not in succeeded}.values())
 

@@ -25,7 +25,7 @@ class Skipped:
     reason: str
 
 
-#: A `Start` has no energy. Its source is "user" if it is a calculation that is yet to be run, and else "data".
+#: A `Start` has no energy. Its purpose is "user" if it is a calculation that is yet to be run, and else "data".
 Finding = Record | Start | Skipped
 
 
@@ -53,10 +53,10 @@ def collect(found: Iterable[Finding], *, need_energy: bool = True) -> Reading:
         elif isinstance(item, Record) and abs(item.per_atom) <= MAX_ENERGY_PER_ATOM:
             structures.append(item)
         elif not need_energy:
-            structures.append(Start.from_atoms(item.crystal, source="data", origin=item.origin))
+            structures.append(Start.from_atoms(item.crystal, purpose="data", origin=item.origin))
         elif isinstance(item, Record):
             skipped.append(Skipped(item.origin, f"its energy is {item.energy}"))
-        elif item.source == "user":
+        elif item.purpose == "user":
             unfinished.append(item)
         else:
             skipped.append(Skipped(item.origin, _no_energy(item.crystal)))
@@ -68,12 +68,17 @@ def finding(atoms: Atoms | InputError, origin: str, **facts: Any) -> Finding:
     try:
         if isinstance(atoms, InputError):
             raise atoms
-        facts = {"source": "data", "origin": origin, "energy": energy_of(atoms), "settings": settings_of(atoms)} | facts
+        facts = {
+            "purpose": "data",
+            "origin": origin,
+            "energy": energy_of(atoms),
+            "settings": settings_of(atoms),
+        } | facts
         atoms = _crystal(atoms)
     except InputError as error:
         return Skipped(origin, str(error))
     if facts["energy"] is None:
-        return Start.from_atoms(atoms, source=facts["source"], origin=origin)
+        return Start.from_atoms(atoms, purpose=facts["purpose"], origin=origin)
     return Record.from_atoms(atoms, **facts)
 
 

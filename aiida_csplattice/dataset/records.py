@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cached_property
 from math import inf
 from typing import Any, Literal, Self
@@ -12,9 +12,22 @@ from ase import Atoms
 from aiida_csplattice.formulas import formula
 from aiida_csplattice.lattice.ordering import Ordering
 
-Source = Literal[
-    "search", "end_member", "competitor", "reference", "user", "check", "refine", "disordered", "data", "guide"
+#: Why a campaign holds a structure.
+Purpose = Literal[
+    "search",  # chosen to find or rule out a ground state
+    "shortlist",  # one of the many candidates that the guide tries before the round's choice
+    "end_member",  # a corner of the composition range
+    "competitor",  # an element's known ground state, on another lattice
+    "reference",  # a known phase that the user gave
+    "user",  # any other structure that the user wants relaxed
+    "check",  # tests whether imported data are on the relaxer's scale
+    "refine",  # recomputes a phase of another campaign
+    "disordered",  # a large random cell
+    "data",  # came with its energy
 ]
+
+#: Whose energy scale a structure is computed on. Only the relaxer's energies can be on the hull.
+Scale = Literal["relaxer", "guide"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +35,8 @@ class _Structure:
     """What a structure is made of, where it came from, and why it was chosen. Predictions are in eV/atom."""
 
     counts: Mapping[str, int]
-    source: Source
+    purpose: Purpose
+    scale: Scale = "relaxer"
     origin: str = ""  # the file or node that it came from
     atoms: Atoms | None = field(default=None, compare=False, repr=False)  # stored as a node of its own
 
@@ -57,6 +71,16 @@ class _Structure:
         """The cell's formula."""
         return formula(self.counts)
 
+    @property
+    def by_guide(self) -> bool:
+        """Whether its energy is the guide's, which informs the fit and is never on the hull."""
+        return self.scale == "guide"
+
+    @property
+    def source(self) -> str:
+        """The one word that `why` prints and queries filter on: ``guide`` for the guide's, and else the purpose."""
+        return "guide" if self.by_guide else self.purpose
+
     @cached_property
     def start_ordering(self) -> Ordering | None:
         """The ordering that was chosen; None for imported data and for phases of other lattices."""
@@ -67,14 +91,31 @@ class _Structure:
         return [self.counts.get(element, 0) for element in elements]
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        """Undo `to_dict`."""
-        return cls(**stored)
+    def from_dict(cls, stored: Mapping[str, Any], **more: Any) -> Self:
+        """Undo the `to_dict` of this or an earlier release. `more` are fields that were not stored."""
+        values = dict(stored) if "purpose" in stored else _from_format_2(stored)
+        del values["source"]
+        return cls(**values | more)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the stored fields that are not at their defaults, as JSON values."""
-        values = ((each.name, getattr(self, each.name), each.default) for each in fields(self) if each.compare)
-        return {name: value for name, value, default in values if default is MISSING or value != default}
+        """Return the `source`, and the stored fields that are not at their defaults, as JSON values."""
+        values = {"source": self.source}
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if each.compare and (each.default is MISSING or value != each.default):
+                values[each.name] = value
+        return values
+
+
+def _from_format_2(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Add the purpose and the scale, for both of which formats 1 and 2 have only the `source`."""
+    if stored["source"] != "guide":
+        return {**stored, "purpose": stored["source"]}
+    if "inherited" in stored or "number" not in stored:
+        return {**stored, "scale": "guide", "purpose": "data"}
+    if stored.get("method") == "shortlist":
+        return {**stored, "scale": "guide", "purpose": "shortlist", "method": ""}
+    return {**stored, "scale": "guide", "purpose": "search"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +124,7 @@ class Start(_Structure):
 
     def ended(self, **result: Any) -> "Record":
         """Return the record of its relaxation, whose own fields are `result`."""
-        return Record(**self.to_dict() | result, start_atoms=self.atoms)
+        return Record.from_dict(self.to_dict(), **result, start_atoms=self.atoms)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +151,10 @@ class Record(_Structure):
     inherited: str | None = None  # UUID of the earlier campaign that computed it
     campaign: str = field(default="", compare=False)  # UUID of the campaign that holds it; not stored
 
+    def as_guide_data(self) -> "Record":
+        """Return this energy as a guide's, which was computed elsewhere."""
+        return replace(self, purpose="data", scale="guide", unchecked=False)
+
     @property
     def uuid(self) -> str:
         """The UUID of its relaxed structure, or after a failure of its start; empty outside the graph."""
@@ -128,12 +173,12 @@ class Record(_Structure):
     @property
     def is_relaxation(self) -> bool:
         """Whether it counts against this campaign's budget."""
-        return self.source not in ("data", "guide") and self.inherited is None
+        return not self.by_guide and self.purpose != "data" and self.inherited is None
 
     @property
     def is_guide_relaxation(self) -> bool:
         """Whether this campaign's guide relaxed it."""
-        return self.source == "guide" and self.inherited is None and self.number is not None
+        return self.by_guide and self.purpose != "data"
 
     @property
     def failed(self) -> bool:
@@ -148,7 +193,7 @@ class Record(_Structure):
     @property
     def competes(self) -> bool:
         """Whether it has an energy on the hull's scale."""
-        return self.energy is not None and self.excluded is None and self.source != "guide"
+        return self.energy is not None and self.excluded is None and not self.by_guide
 
     @property
     def in_fit(self) -> bool:

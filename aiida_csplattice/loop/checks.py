@@ -16,7 +16,7 @@ _SURPRISE = 3.0  # standard deviations
 
 def untested_data(stored: Sequence[Record]) -> bool:
     """Return whether unchecked data are in the fit, and no relaxation of the campaign can be set against them."""
-    tested = any(r.is_relaxation and r.in_fit and r.source != "end_member" for r in stored)
+    tested = any(r.is_relaxation and r.in_fit and r.purpose != "end_member" for r in stored)
     return not tested and any(record.unchecked and record.in_fit for record in stored)
 
 
@@ -37,7 +37,7 @@ def orderings_to_check(lattice: Lattice, stored: Sequence[Record], under_way: Se
     """Return the unchecked data's end members and smallest stable compounds, unless checks have been chosen."""
     unchecked = [record for record in stored if record.unchecked and record.in_fit]
     begun = [*under_way, *(record for record in stored if record.is_relaxation)]
-    if not unchecked or any(item.source == "check" for item in begun):
+    if not unchecked or any(item.purpose == "check" for item in begun):
         return []
     competing, hull = hull_of(unchecked, lattice.elements)
     ranked = sorted(zip(hull.above() > 0, competing, strict=True), key=lambda pair: (pair[0], pair[1].natoms))

@@ -37,7 +37,7 @@ def inherited_records(
 def guiding_records(earlier: Sequence[Record], there: Lattice, here: Lattice, campaign: str) -> list[Record]:
     """Return what another campaign knows of this lattice's orderings, as a guide's records."""
     records = inherited_records(earlier, there, here, (), campaign)
-    return [replace(r, source="guide", unchecked=False) for r in records if r.competes and (r.key or r.start_key)]
+    return [r.as_guide_data() for r in records if r.competes and (r.key or r.start_key)]
 
 
 def _converted(key: str | None, source: Lattice, target: Lattice) -> str | None:

@@ -41,17 +41,17 @@ def zero_points(
 ) -> list[Start]:
     """Return what fixes the hull's zero and is not yet known: end members, known ground states, checks of the data."""
     records = checked_records(stored)
-    begun = [*records, *(start for start in under_way if start.source != "guide")]
+    begun = [*records, *(start for start in under_way if not start.by_guide)]
     known = {*known_orderings(records), *(item.start_ordering for item in begun)}
     checks = orderings_to_check(lattice, stored, under_way) if settings.check_data else []
-    sources = {member: "end_member" for member in end_members(lattice) if member not in known}
-    sources |= dict.fromkeys(checks, "check")
-    starts = [ideal_start(lattice, ordering, source=source) for ordering, source in sources.items()]
+    purposes = {member: "end_member" for member in end_members(lattice) if member not in known}
+    purposes |= dict.fromkeys(checks, "check")
+    starts = [ideal_start(lattice, ordering, purpose=purpose) for ordering, purpose in purposes.items()]
     if settings.relaxes_competitors:
-        tried = {element for item in begun if item.source == "competitor" for element in item.counts}
+        tried = {element for item in begun if item.purpose == "competitor" for element in item.counts}
         have = {(record.lattice, *record.counts) for record in records if record.competes}
         starts += [
-            Start.from_atoms(atoms, source="competitor")
+            Start.from_atoms(atoms, purpose="competitor")
             for element, (name, atoms) in other_ground_states(lattice).items()
             if element not in tried and (name, element) not in have
         ]
@@ -60,7 +60,7 @@ def zero_points(
 
 def check_budget(lattice: Lattice, stored: Sequence[Record], settings: LoopSettings) -> None:
     """Refuse a budget that cannot pay for the end members and the checks of the data."""
-    needed = [start.formula for start in zero_points(lattice, stored, settings) if start.source != "competitor"]
+    needed = [start.formula for start in zero_points(lattice, stored, settings) if start.purpose != "competitor"]
     if settings.budget is not None and settings.budget < len(needed):
         raise InputError(f"A budget of {settings.budget} is too small: {', '.join(needed)} must be relaxed first.")
 
@@ -92,20 +92,20 @@ def mixed_cells(
     first = first_orderings(
         lattice, records, **space, seed=settings.seed, binaries_first=settings.selection.binaries_first
     )
-    running = {start.start_ordering for start in under_way if start.source != "guide"}
+    running = {start.start_ordering for start in under_way if not start.by_guide}
     reason = "the first potential needs a mixed cell"
-    starts = [ideal_start(lattice, o, source="search", reason=reason) for o in first if o not in running]
+    starts = [ideal_start(lattice, o, purpose="search", reason=reason) for o in first if o not in running]
     if guided:
         screened = screened_orderings(stored, under_way)
         wanted = dict.fromkeys([*end_members(lattice), *first, *_first_screening(lattice, settings)])
-        starts += [ideal_start(lattice, ordering, source="guide") for ordering in wanted if ordering not in screened]
+        starts += [ideal_start(lattice, o, purpose="search", scale="guide") for o in wanted if o not in screened]
     return starts
 
 
 def screened_orderings(stored: Sequence[Record], under_way: Sequence[Start] = ()) -> set[Ordering]:
     """Return the orderings that the guide has been asked for or has reached, which it is never asked for again."""
-    records = [record for record in guide_records(stored) if record.source == "guide"]
-    asked = [item.start_ordering for item in [*records, *under_way] if item.source == "guide"]
+    records = [record for record in guide_records(stored) if record.by_guide]
+    asked = [item.start_ordering for item in [*records, *under_way] if item.by_guide]
     return {ordering for ordering in [*asked, *(record.ordering for record in records)] if ordering}
 
 
@@ -120,7 +120,7 @@ def admit(
 
     Also return the keys of the orderings that the references are.
     """
-    taken = {*spent_orderings(checked_records(stored)), *(s.start_ordering for s in under_way if s.source != "guide")}
+    taken = {*spent_orderings(checked_records(stored)), *(s.start_ordering for s in under_way if not s.by_guide)}
     starts, reference_keys = [], []
     for start in given:
         ordering = map_structure(lattice, start.crystal, limits=settings.mapping).ordering
@@ -130,8 +130,8 @@ def admit(
             starts.append(replace(start, start_key=ordering.key))
         else:
             if ordering not in taken:
-                starts.append(ideal_start(lattice, ordering, source=start.source, origin=start.origin))
-            if start.source == "reference":
+                starts.append(ideal_start(lattice, ordering, purpose=start.purpose, origin=start.origin))
+            if start.purpose == "reference":
                 reference_keys.append(ordering.key)
         taken.add(ordering)
     return starts, reference_keys

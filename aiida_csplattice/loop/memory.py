@@ -75,7 +75,7 @@ class Loop:
     def _relax_all(self, starts: Sequence[Start]) -> None:
         before, budget = len(self.records), self.settings.budget
         for start in starts:
-            if start.source == "guide" and self.guide is not None:
+            if start.by_guide and self.guide is not None:
                 result = self.guide(start)
             elif budget is None or sum(record.is_relaxation for record in self.records) < budget:
                 result = self.relax(start)

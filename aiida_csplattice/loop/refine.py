@@ -17,7 +17,7 @@ _NEAR_OFF_LATTICE = 0.005
 
 
 def recomputed(lattice: Lattice, screening: Sequence[Record], within: float | None = None) -> list[Record]:
-    """Return the records to recompute, each with the `source` that it will have: the elements, then the most stable.
+    """Return the records to recompute, each with the `purpose` that it will have: the elements, then the most stable.
 
     They are those `within` eV/atom of the hull, or else the hull itself and the rivals that no search would find.
     """
@@ -27,11 +27,11 @@ def recomputed(lattice: Lattice, screening: Sequence[Record], within: float | No
     chosen: dict[object, tuple[tuple[bool, float, float], Record]] = {}
     for index in sorted(range(len(records)), key=lambda index: (above[index], index not in corners)):
         record = records[index]
-        is_zero = index in corners or record.ordering in members or record.source in ("end_member", "competitor")
-        is_rival = record.source == "reference" or (record.key is None and above[index] <= _NEAR_OFF_LATTICE)
+        is_zero = index in corners or record.ordering in members or record.purpose in ("end_member", "competitor")
+        is_rival = record.purpose == "reference" or (record.key is None and above[index] <= _NEAR_OFF_LATTICE)
         if is_zero or above[index] <= (within or 0.0) + FLAT or (within is None and is_rival):
-            if record.source not in ("competitor", "reference"):
-                record = replace(record, source="end_member" if is_zero else "refine")
+            if record.purpose not in ("competitor", "reference"):
+                record = replace(record, purpose="end_member" if is_zero else "refine")
             rank = not is_zero, max(float(above[index]), FLAT), float(formation[index])
             chosen.setdefault(record.key or index, (rank, record))  # of one ordering's energies, the lowest
     return [record for _, record in sorted(chosen.values(), key=lambda pair: pair[0])]
@@ -45,17 +45,17 @@ def refinement_starts(lattice: Lattice, records: Sequence[Record], *, from_table
     return [
         Start.from_atoms(
             to_atoms(lattice, record.ordering) if from_table and record.ordering else record.crystal,
-            source=record.source,
+            purpose=record.purpose,
             origin=record.origin,
             parent=record.structure,
             start_key=record.key,
         )
         for record in records
-        if not (from_table and record.source == "competitor")
+        if not (from_table and record.purpose == "competitor")
     ]
 
 
 def perturbed_start(start: Start, *, seed: int, relax: str) -> Start:
     """Return a numbered start strained and rattled, since a symmetric one can sit on a saddle point."""
     rng = np.random.default_rng([seed, start.number or 0])
-    return start if start.source == "guide" else replace(start, atoms=perturbed(start.crystal, rng, relax=relax))
+    return start if start.by_guide else replace(start, atoms=perturbed(start.crystal, rng, relax=relax))

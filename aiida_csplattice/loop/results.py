@@ -17,7 +17,7 @@ def placed(record: Record, lattice: Lattice, limits: MappingLimits) -> Record:
     """Return a relaxation with the ordering that its atoms became, or with the reason that they are off the lattice."""
     if record.failed or record.atoms is None:
         return record
-    if record.source == "competitor":
+    if record.purpose == "competitor":
         name = known_structure(next(iter(record.counts)))
         return replace(record, lattice=name, note=f"the known ground state, {name}")
     mapped = map_structure(lattice, record.atoms, limits=limits, start=record.start_ordering)
@@ -29,13 +29,13 @@ def placed(record: Record, lattice: Lattice, limits: MappingLimits) -> Record:
 
 def failed_end_member(stored: Sequence[Record]) -> Record | None:
     """Return an end member that has failed, without which the hull has no zero."""
-    return next((record for record in failures(stored) if record.source == "end_member"), None)
+    return next((record for record in failures(stored) if record.purpose == "end_member"), None)
 
 
 def why_round_failed(stored: Sequence[Record], batch: Sequence[Record]) -> str | None:
     """Return the commonest causes if a whole `batch` has failed, so that no more of the budget should be spent."""
-    batch = [record for record in batch if record.source != "guide"]
-    latest = [record for record in stored if record.source != "guide"][-_FAILURES_TO_STOP:]
+    batch = [record for record in batch if not record.by_guide]
+    latest = [record for record in stored if not record.by_guide][-_FAILURES_TO_STOP:]
     enough = len(batch) >= _FAILURES_TO_STOP or all(record.failed for record in latest)
     if not (batch and enough and all(record.failed for record in batch)):
         return None

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aiida_csplattice.dataset.history import checked_records, guide_energies
-from aiida_csplattice.dataset.records import Record, Start
+from aiida_csplattice.dataset.records import Purpose, Record, Start
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.checks import doubted_data, orderings_to_check, untested_data
@@ -29,7 +29,6 @@ _BATCH_GROWS_FROM = 300
 _BATCH_SHARE = 20
 _SHORTLIST = 60  # orderings that the guide relaxes between two fits
 _SHORTLISTS = 3  # in a round at most
-_LISTED = "shortlist"
 _USELESS = 0.05  # the weight below which a guide relaxes only what is chosen, which lets it recover
 
 
@@ -43,17 +42,17 @@ def plan_round(
     guided: bool = False,
 ) -> RoundSettings:
     """Settle what a round's fit, search and selection are told. It is `guided` if a guide can relax more for it."""
-    running = [start for start in under_way if start.source != "guide"]
+    running = [start for start in under_way if not start.by_guide]
     spent = [record for record in stored if record.is_relaxation]
     room = None if settings.budget is None else max(settings.budget - len(spent) - len(running), 0)
-    disordered = max(settings.disordered - sum(item.source == "disordered" for item in [*spent, *running]), 0)
+    disordered = max(settings.disordered - sum(item.purpose == "disordered" for item in [*spent, *running]), 0)
     count = _BATCH if len(spent) < _BATCH_GROWS_FROM else len(spent) // _BATCH_SHARE
     count = settings.batch or (1 if untested_data(stored) else count)
     changes: dict[str, object] = {"least_gain": 0.0} if settings.batch else {}
     if settings.budget is not None and 2 * len(spent) >= settings.budget:
         changes["binaries_first"] = False
     # The seed follows the data and not the round's number, so that a resumed campaign makes the same choices.
-    size = sum(record.source != "guide" for record in stored)
+    size = sum(not record.by_guide for record in stored)
     return RoundSettings.parse(
         settings.model_dump(mode="json", include=set(MethodSettings.model_fields))
         | {
@@ -93,7 +92,7 @@ def search_round(potential: Potential, stored: Sequence[Record], plan: RoundSett
 def select_round(
     potential: Potential, candidates: Candidates, stored: Sequence[Record], plan: RoundSettings
 ) -> tuple[Selection, list[Start]]:
-    """Return the round's decision and its numbered starts. Those whose source is `guide` are for the guide.
+    """Return the round's decision and its numbered starts. Those whose scale is `guide` are for the guide.
 
     A campaign ends when there are no starts and nothing is under way.
     """
@@ -115,7 +114,7 @@ def select_round(
         checks = orderings_to_check(lattice, stored)
         if checks := [ordering for ordering in checks if ordering not in running][: plan.room]:
             selection = replace(selection, chosen=(), shortlist=())
-            starts = [ideal_start(lattice, ordering, source="check") for ordering in checks]
+            starts = [ideal_start(lattice, ordering, purpose="check") for ordering in checks]
     if stops and not starts:
         count = plan.disordered if plan.room is None else min(plan.disordered, plan.room)
         space: dict[str, Any] = {"max_atoms": plan.max_atoms, "composition": plan.composition, "seed": plan.seed}
@@ -123,21 +122,21 @@ def select_round(
         selection, starts = replace(selection, chosen=tuple(cells)), [_chosen(lattice, c, "disordered") for c in cells]
     if plan.screen is not None:
         chosen = [start.start_ordering for start in starts]
-        starts += [ideal_start(lattice, o, source="guide") for o in chosen if o and o not in screened]
-        starts += [ideal_start(lattice, o, source="guide", method=_LISTED) for o in selection.shortlist]
+        starts += [ideal_start(lattice, o, purpose="search", scale="guide") for o in chosen if o and o not in screened]
+        starts += [ideal_start(lattice, o, purpose="shortlist", scale="guide") for o in selection.shortlist]
     return selection, numbered(starts, first_number=plan.first_number, round=plan.round)
 
 
-def _chosen(lattice: Lattice, choice: Choice, source: str) -> Start:
+def _chosen(lattice: Lattice, choice: Choice, purpose: Purpose) -> Start:
     facts = {name: getattr(choice, name) for name in ("method", "reason", "predicted", "std")}
-    return ideal_start(lattice, choice.ordering, source=source, **facts)
+    return ideal_start(lattice, choice.ordering, purpose=purpose, **facts)
 
 
 def _guide_allowance(settings: LoopSettings, stored: Sequence[Record]) -> int:
     """Return how many orderings the guide may relax next, given what it has done since the last real choice."""
     chosen = sorted((r for r in stored if r.is_relaxation or r.is_guide_relaxation), key=lambda r: -(r.number or 0))
     recent = list(takewhile(lambda record: record.is_guide_relaxation, chosen))
-    listed = sum(record.method == _LISTED for record in recent)
+    listed = sum(record.purpose == "shortlist" for record in recent)
     if listed % _SHORTLIST or listed >= _SHORTLISTS * _SHORTLIST:  # a short list has held all that was worth it
         return 0
     minutes = [60 * record.core_hours for record in chosen if record.is_guide_relaxation][:_SHORTLIST]

@@ -99,7 +99,7 @@ def left_out_rows(results: Results) -> list[Row]:
 
 
 def _name(record: Record) -> str:
-    if record.origin and record.source == "data":
+    if record.origin and record.purpose == "data":
         return record.origin
     atoms = record.atoms or record.start_atoms
     return record.origin or (structure_name(atoms) if atoms else record.formula)

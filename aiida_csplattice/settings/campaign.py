@@ -7,7 +7,7 @@ from unicodedata import normalize
 
 from pydantic import Field, JsonValue, PositiveInt, SerializeAsAny, field_validator, model_validator
 
-from aiida_csplattice.errors import InputError, check_format_version
+from aiida_csplattice.errors import FORMAT_VERSION, InputError, check_format_version
 from aiida_csplattice.io.text import parse_elements
 from aiida_csplattice.protocols import merge
 from aiida_csplattice.relax.settings import RelaxerSettings
@@ -15,8 +15,11 @@ from aiida_csplattice.settings.files import is_yaml, with_relaxer
 from aiida_csplattice.settings.round import LoopSettings
 from aiida_csplattice.settings_model import SettingsModel
 
-# Settings that format 1 lacks, with the values under which such a campaign goes on as it began.
-_AS_IN_FORMAT_1 = {"selection": {"least_gain": 0.0}, "fit": {"keep_ground_states": False}}
+# The settings that each format added, with the values under which an older campaign goes on as it began.
+_ADDED_IN_FORMAT: dict[int, dict[str, Any]] = {
+    2: {"selection": {"least_gain": 0.0}, "fit": {"keep_ground_states": False}},
+    3: {},
+}
 
 
 class ComputeSettings(SettingsModel):
@@ -84,14 +87,18 @@ class CampaignSettings(LoopSettings):
 
     def to_stored(self) -> dict[str, Any]:
         """Return every setting as JSON values, so that a later change to a protocol leaves the campaign as it was."""
-        return {"format_version": 2, **self.model_dump(mode="json")}
+        return {"format_version": FORMAT_VERSION, **self.model_dump(mode="json")}
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "CampaignSettings":
         """Undo `to_stored`. Settings that were written by hand need no version."""
-        check_format_version({"format_version": 2, **stored}, "campaign")
-        values = {key: value for key, value in stored.items() if key != "format_version"}
-        return cls.parse(merge(_AS_IN_FORMAT_1, values) if stored.get("format_version") == 1 else values)
+        values = {"format_version": FORMAT_VERSION, **stored}
+        check_format_version(values, "campaign")
+        stored_version = values.pop("format_version")
+        for version, earlier_behaviour in _ADDED_IN_FORMAT.items():
+            if stored_version < version:
+                values = merge(earlier_behaviour, values)
+        return cls.parse(values)
 
 
 def names_campaign(guide: Any) -> bool:

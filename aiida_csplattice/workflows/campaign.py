@@ -183,12 +183,13 @@ class Campaign:
     @cached_property
     def starts(self) -> dict[str, Start]:
         """What each start that the campaign has made is, by UUID."""
-        return {uuid: Start(**tag) for uuid, tag in self.created("starts%", ["uuid", f"attributes.{TAG}"]).all()}
+        tags = self.created("starts%", ["uuid", f"attributes.{TAG}"]).all()
+        return {uuid: Start.from_dict(tag) for uuid, tag in tags}
 
     def open_starts(self, *, guide: bool = False) -> list[Start]:
         """Return the starts without a record, under way or cut off by the budget; with `guide`, the guide's too."""
         ended = {record.start for record in self.dataset.get_records()}
-        return [s for uuid, s in self.starts.items() if uuid not in ended and (guide or s.source != "guide")]
+        return [s for uuid, s in self.starts.items() if uuid not in ended and (guide or not s.by_guide)]
 
     def imported(self) -> set[str]:
         """Return the UUIDs of the inputs `data` and `campaign` whose energies are in the dataset."""

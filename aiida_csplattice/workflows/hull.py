@@ -215,7 +215,7 @@ class HullWorkChain(PoolWorkChain):
 
     def update_hull(self) -> None:
         """Build the hull of the dataset, unless only the guide has added to it."""
-        size = sum(record.source != "guide" for record in self.ctx.dataset.get_records())
+        size = sum(not record.by_guide for record in self.ctx.dataset.get_records())
         if self.ctx.get("hull_size") == size:
             return
         inputs = {"dataset": self.ctx.dataset, "lattice": self.ctx.lattice, "round": orm.Int(self.ctx.round)}

@@ -14,7 +14,7 @@ from aiida_csplattice.data.lattice import LatticeData
 from aiida_csplattice.data.structures import atoms_of, link_label, tagged_structure
 from aiida_csplattice.dataset.importing import import_data, read_data
 from aiida_csplattice.dataset.reading import Reading
-from aiida_csplattice.dataset.records import Record, Start
+from aiida_csplattice.dataset.records import Purpose, Record, Start
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.io.lattices.load import campaign_lattice, has_scale
@@ -241,13 +241,13 @@ def settings_nodes(settings: CampaignSettings) -> dict[str, Any]:
     return {"settings": orm.Dict(settings.to_stored()), "metadata": {"label": settings.label}, **code}
 
 
-def given_structures(items: Sequence[Record | Start], source: str) -> dict[str, orm.StructureData]:
+def given_structures(items: Sequence[Record | Start], purpose: Purpose) -> dict[str, orm.StructureData]:
     """Return nodes of structures that the user wants relaxed."""
-    return {link_label(place): tagged_structure(start) for place, start in enumerate(_as_starts(items, source))}
+    return {link_label(place): tagged_structure(start) for place, start in enumerate(_as_starts(items, purpose))}
 
 
-def _as_starts(items: Sequence[Record | Start], source: str) -> list[Start]:
-    return [Start.from_atoms(item.crystal, source=source, origin=item.origin) for item in items]
+def _as_starts(items: Sequence[Record | Start], purpose: Purpose) -> list[Start]:
+    return [Start.from_atoms(item.crystal, purpose=purpose, origin=item.origin) for item in items]
 
 
 def _compute_code(name: str) -> orm.AbstractCode:

@@ -167,11 +167,11 @@ class PoolWorkChain(RepeatableWorkChain):
         """Queue the guide's starts, and as many others as the budget allows; a resume with more finds the rest."""
         starts = sorted(((start_of(node), node) for node in nodes.values()), key=lambda pair: pair[0].number or 0)
         self.ctx.next_number = max([self.ctx.next_number, *((start.number or 0) + 1 for start, _ in starts)])
-        own = [node for start, node in starts if start.source != "guide"]
+        own = [node for start, node in starts if not start.by_guide]
         queued = [node.uuid for node in own[: int(min(self.budget_left, len(own)))]]
         self.ctx.queue["relaxer"] += queued
         self.ctx.batch += queued
-        self.ctx.queue["guide"] += [node.uuid for start, node in starts if start.source == "guide"]
+        self.ctx.queue["guide"] += [node.uuid for start, node in starts if start.by_guide]
         self.keep(*own)
 
     def begin_batch(self, *, may_overlap: bool) -> None:

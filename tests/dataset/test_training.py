@@ -22,7 +22,7 @@ B2 = bulk("NbW", "cesiumchloride", a=3.2)
 
 
 def record(atoms, energy, origin):
-    return Record.from_atoms(atoms, energy=energy, origin=origin, source="data")
+    return Record.from_atoms(atoms, energy=energy, origin=origin, purpose="data")
 
 
 def check_energies(records, keys=None):

@@ -32,7 +32,7 @@ def test_another_package_adds_a_relaxer_with_keys_of_its_own():
     written = {"lattice": "fcc", "relaxer": {"name": "lj", "sigma": 2.4}}
     settings = CampaignSettings.from_stored(CampaignSettings.parse(written).to_stored()).relaxer
     outcome = relax(make_relaxer(settings, ["Cu"]), cu=fcc("Cu"))["cu"]
-    lattice, start = load_lattice("fcc:3.8", ["Au", "Cu"]), Start.from_atoms(fcc("Cu"), source="search")
+    lattice, start = load_lattice("fcc:3.8", ["Au", "Cu"]), Start.from_atoms(fcc("Cu"), purpose="search")
     for relaxer in (settings, LennardJones(sigma=2.4)):
         assert InMemoryRelaxer(relaxer, lattice).relax(start).energy == pytest.approx(outcome.result["energy_eV"])
     assert InMemoryRelaxer(settings, lattice).fingerprint["code"] == "ase"

@@ -16,7 +16,7 @@ LATTICE = named_lattice("fcc", ELEMENTS, a=3.8)
 
 
 def start(atoms):
-    return Start.from_atoms(atoms, source="search", reason="a test")
+    return Start.from_atoms(atoms, purpose="search", reason="a test")
 
 
 @pytest.mark.usefixtures("aiida_profile")
@@ -56,7 +56,7 @@ from aiida_csplattice.dataset.records import Start
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.relax.in_memory import InMemoryRelaxer
 relaxer = InMemoryRelaxer("table:t.extxyz", named_lattice("fcc", ["Au", "Cu"], a=3.8))
-record = relaxer.relax(Start.from_atoms(bulk("Cu", cubic=True), source="search"))
+record = relaxer.relax(Start.from_atoms(bulk("Cu", cubic=True), purpose="search"))
 assert (record.energy, round(record.atoms.cell.volume, 6)) == (-12, 64) and "aiida" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

@@ -31,7 +31,7 @@ def covered(lattice, *top):
 
 
 def relaxed(lattice, atoms, **keys):
-    return InMemoryRelaxer("emt", lattice, **keys).relax(Start.from_atoms(atoms, source="search"))
+    return InMemoryRelaxer("emt", lattice, **keys).relax(Start.from_atoms(atoms, purpose="search"))
 
 
 def test_a_slab_keeps_the_cell_of_its_substrate():

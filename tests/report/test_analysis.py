@@ -78,7 +78,7 @@ def test_a_second_copy_of_a_phase_does_not_take_its_margin(keys):
 
 
 def test_each_hull_has_its_own_zero():
-    hcp = phase(bulk("Ta", "hcp", a=2.9), -0.04, source="competitor", lattice="hcp")
+    hcp = phase(bulk("Ta", "hcp", a=2.9), -0.04, purpose="competitor", lattice="hcp")
     rows = rows_of(results_of(MO, TA, hcp, layers("MoTa", -0.01, lattice="bcc")))
     b2 = rows[3]
     assert (b2["zero"], b2["lattice_zero"]) == ("Mo (bcc) and Ta (hcp)", "Mo (bcc) and Ta (bcc)")
@@ -106,9 +106,9 @@ def test_every_subsystem_of_two_to_four_elements_can_be_drawn():
 
 def test_known_new_and_displaced_phases():
     references = [
-        layers("MoMoMoTa", -0.08, source="reference"),
-        layers("MoTaTaTa", -0.03, source="reference"),
-        layers("MoMoTaTa", 0.05, source="reference"),
+        layers("MoMoMoTa", -0.08, purpose="reference"),
+        layers("MoTaTaTa", -0.03, purpose="reference"),
+        layers("MoMoTaTa", 0.05, purpose="reference"),
     ]
     found_again = phase(references[0].atoms.repeat((1, 2, 1)), -0.0801)
     results = results_of(MO, TA, *references, found_again, layers("MoTa", -0.1))
@@ -146,8 +146,8 @@ def test_which_vertices_survive_a_refinement():
 
 
 def test_a_refinement_says_which_known_phases_its_gains_leave_out():
-    displaced, best = layers("MoTaTaTa", -0.03, source="reference"), layers("MoTa", -0.1)
-    known = layers("MoMoMoTa", -0.08, source="reference")
+    displaced, best = layers("MoTaTaTa", -0.03, purpose="reference"), layers("MoTa", -0.1)
+    known = layers("MoMoMoTa", -0.08, purpose="reference")
     after = [replace(item, parent=item.uuid) for item in (MO, TA, known, best)]
     warnings = summary(results_of(*after, parent=results_of(MO, TA, known, displaced, best)))["warnings"]
     assert any("not recomputed: MoTa3" in warning for warning in warnings)

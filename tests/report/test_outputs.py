@@ -40,7 +40,7 @@ def hull_command(*arguments):
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     results = made_up_results("Mo Ta")
-    results = replace(results, phases=(*results.phases, layers("Mo4Ta3", -8.4, source="data")))
+    results = replace(results, phases=(*results.phases, layers("Mo4Ta3", -8.4, purpose="data")))
     folder = tmp_path_factory.mktemp("report") / "new" / "folder"
     return results, folder, write_outputs(results, folder)
 

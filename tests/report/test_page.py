@@ -83,10 +83,10 @@ def with_references():
     """Known Mo2Ta is displaced by new MoTa, and Mo3Ta is stable only off the lattice."""
     on_lattice = {"Mo": 0, "Ta": 0, "MoTa": -0.2, "MoMoMoTa": -0.11}
     phases = [layers(name, energy, lattice="bcc") for name, energy in on_lattice.items()]
-    known = [layers("MoMoTa", -0.1, source="reference"), layers("MoTaTa", -0.15, source="reference")]
+    known = [layers("MoMoTa", -0.1, purpose="reference"), layers("MoTaTa", -0.15, purpose="reference")]
     other = Atoms("TaMo3", scaled_positions=[[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]], cell=[4] * 3)
     other.pbc = True
-    return results_of(*phases, *known, phase(other, -0.14, source="data"), campaigns=(campaign(),))
+    return results_of(*phases, *known, phase(other, -0.14, purpose="data"), campaigns=(campaign(),))
 
 
 @cache
@@ -120,9 +120,9 @@ def cathode():
     def cell(lithium, energy):
         atoms = (bulk("CoO2", "fluorite", a=5.0) + Atoms("Li", [[2.5, 2.5, 2.5]])).repeat((4, 1, 1))
         del atoms[[atom.index for atom in atoms if atom.symbol == "Li"][lithium:]]
-        return phase(atoms, (4 * (-20 + energy) - 5.5 * lithium) / len(atoms), source="data", origin=f"x{lithium}.cif")
+        return phase(atoms, (4 * (-20 + energy) - 5.5 * lithium) / len(atoms), purpose="data", origin=f"x{lithium}.cif")
 
-    metal = phase(bulk("Li"), -1.9, source="data")
+    metal = phase(bulk("Li"), -1.9, purpose="data")
     return results_of(cell(0, 0), cell(1, -0.02), cell(2, -0.1), cell(4, 0), metal)
 
 

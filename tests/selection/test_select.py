@@ -124,7 +124,7 @@ def test_a_failed_start_is_not_retried_and_matters_only_if_it_is_low(protocol, e
 @pytest.mark.parametrize("protocol", ["paper", "balanced"])
 def test_a_phase_of_another_lattice_competes_unless_it_is_on_another_scale(protocol):
     stated = {cells(4, 4)[0]: (-20, 1)}
-    rival = Record(counts={"Au": 1, "Cu": 1}, source="data", energy=-0.1)
+    rival = Record(counts={"Au": 1, "Cu": 1}, purpose="data", energy=-0.1)
     assert chosen(stated, history=[*HISTORY, rival], protocol=protocol) == []
     assert chosen(stated, history=[*HISTORY, replace(rival, excluded="other settings")], protocol=protocol) == list(
         stated

@@ -21,12 +21,12 @@ def observe(lattice, ordering, energy, /, **changes):
     """The record of an ordering that stayed as it was, or failed if the energy of its cell is None."""
     counts = {e: n for e, n in zip(lattice.elements, element_counts(lattice, [ordering])[0].tolist(), strict=True) if n}
     key = None if energy is None else ordering.key
-    return replace(Record(counts=counts, source="search", start_key=ordering.key, key=key, energy=energy), **changes)
+    return replace(Record(counts=counts, purpose="search", start_key=ordering.key, key=key, energy=energy), **changes)
 
 
 def imported(lattice, ordering, energy, /, **changes):
     """The record of an energy that a user gave."""
-    return observe(lattice, ordering, energy, **{"source": "data", "start_key": None} | changes)
+    return observe(lattice, ordering, energy, **{"purpose": "data", "start_key": None} | changes)
 
 
 def replay(energy_of):

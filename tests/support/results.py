@@ -25,12 +25,12 @@ def name_of(*parts):
 
 
 def phase(atoms, energy_per_atom, **facts):
-    usual = {"structure": name_of(str(atoms.symbols), atoms.cell.array.tolist(), energy_per_atom), "source": "search"}
+    usual = {"structure": name_of(str(atoms.symbols), atoms.cell.array.tolist(), energy_per_atom), "purpose": "search"}
     return Record.from_atoms(atoms, energy=float(energy_per_atom) * len(atoms), **usual | facts)
 
 
 def failure(reason, **facts):
-    return Record(counts={"Mo": 3, "Ta": 1}, source="search", failure=reason, **facts)
+    return Record(counts={"Mo": 3, "Ta": 1}, purpose="search", failure=reason, **facts)
 
 
 def layers(symbols, energy_per_atom, **facts):

@@ -108,7 +108,7 @@ def test_two_starts_that_end_alike_and_one_that_leaves_the_lattice_are_all_accou
     nodes = {
         "starts": {
             label: tagged_structure(
-                Start.from_atoms(to_atoms(lattice, start), source="search", number=number, start_key=start.key)
+                Start.from_atoms(to_atoms(lattice, start), purpose="search", number=number, start_key=start.key)
             )
             for number, (label, start) in enumerate(zip(labels, starts, strict=True))
         },

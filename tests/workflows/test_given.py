@@ -90,7 +90,9 @@ def test_references_compete_on_the_lattice_or_off_it_and_added_structures_are_re
     given = {"again.cif": l12, "b1.cif": bulk("AuCu", "rocksalt", a=5.0), "mine.cif": mine}
     given["b3.cif"] = bulk("AuCu", "zincblende", a=5.6)
     for _ in range(2):
-        add_structures(campaign, [Start.from_atoms(atoms, source="user", origin=name) for name, atoms in given.items()])
+        add_structures(
+            campaign, [Start.from_atoms(atoms, purpose="user", origin=name) for name, atoms in given.items()]
+        )
     resumed = resume_campaign(campaign, budget=7)
     added = [(start.formula, start.origin) for start in resumed.starts.values() if start.source == "user"]
     assert added == [("AuCu7", "mine.cif"), ("AuCu", "b3.cif")]
