@@ -5,6 +5,8 @@
 default:
   kspacing: 0.15
   kspacings: null
+  # For both runs of a closed-shell oxide or halide, which has no Fermi surface to resolve.
+  insulator_kspacing: 0.25
   cutoff_factor: 1.0
   per_atom:
     CONTROL: {etot_conv_thr: 1.0e-5}
@@ -18,6 +20,7 @@ default:
 paper:
   kspacing: 0.13
 fast:
+  insulator_kspacing: 0.35
   kspacing: 0.3
   cutoff_factor: 0.8
   per_atom:
@@ -30,6 +33,7 @@ fast:
 balanced:
   kspacings: [0.12, 0.08]
 stringent:
+  insulator_kspacing: 0.2
   kspacing: 0.1
   kspacings: [0.1, 0.06]
   cutoff_factor: 1.25

@@ -5,6 +5,8 @@
 default:
   kspacing: 0.15
   kspacings: null
+  # For both runs of a closed-shell oxide or halide, which has no Fermi surface to resolve.
+  insulator_kspacing: 0.25
   final_sigma: 0.2
   enmax_factor: 1.3
   incar:
@@ -37,11 +39,13 @@ paper:
   incar: {prec: Normal, lasph: null, sigma: 0.2, ediff: 1.0e-5, ediffg: 1.0e-5}
   semicore: null
 fast:
+  insulator_kspacing: 0.35
   kspacing: 0.25
   incar: {encut: 300, prec: Normal, sigma: 0.2, ediff: 1.0e-5, ediffg: -0.03}
 balanced:
   kspacings: [0.12, 0.08]
 stringent:
+  insulator_kspacing: 0.2
   kspacing: 0.1
   kspacings: [0.1, 0.06]
   enmax_factor: 1.5

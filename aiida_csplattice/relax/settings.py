@@ -6,7 +6,7 @@ Another package adds a relaxer by naming a subclass of `RelaxerSettings` in the 
 
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -18,6 +18,7 @@ from aiida_csplattice.errors import did_you_mean
 from aiida_csplattice.io.structures.names import user_path
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.protocols import merge
+from aiida_csplattice.relax.chemistry import Chemistry
 from aiida_csplattice.settings_model import SettingsModel
 
 DFT = ("vasp", "espresso")
@@ -185,10 +186,16 @@ class DftSettings(SpinSettings):
 
     kspacing: float | None = Field(default=None, gt=0)
     final_kspacing: float | None = Field(default=None, gt=0)
-    # A campaign keeps the defaults that it began with. The first had no denser final mesh, took pw.x's cutoffs from
-    # the UPF headers, kept f electrons in VASP's valence, and did not relax a changed cell again.
-    defaults: Literal[1, 2] = 2
+    # The generation of the defaults. It is stored with the settings, so a campaign keeps the one that it began with.
+    #   1  Release 0.1: one mesh, pw.x's cutoffs from the UPF headers, f electrons in VASP's valence.
+    #   2  Release 0.2: a denser final mesh, SSSP's cutoffs, f electrons in the core, a changed cell is relaxed again.
+    #   3  Release 0.3: smearing, mesh, spin and POTCARs follow the campaign's chemistry. Metals are as under 2.
+    defaults: Literal[1, 2, 3] = 3
     overrides: dict[str, JsonValue] = Field(default_factory=dict)
+
+    def chemistry(self, elements: Sequence[str], lattice: Lattice | None) -> Chemistry:
+        """Return the chemistry that the defaults follow. Before generation 3, everything was treated as a metal."""
+        return Chemistry.of(elements, lattice) if self.defaults >= 3 else Chemistry()
 
 
 class VaspSettings(DftSettings):

@@ -1,10 +1,13 @@
 """The magnetic moments that a relaxation starts from."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 from ase import Atoms
 
+from aiida_csplattice.relax.chemistry import SEED_MOMENT, Chemistry
 from aiida_csplattice.relax.settings import SpinSettings
 
 # In Bohr magnetons, and above the moments in the metals: a start that is too low tends to fall to zero.
@@ -15,13 +18,14 @@ STARTING_MOMENTS = {
 }  # fmt: skip
 # Å over which a neighbour's say in an antiferromagnetic start falls by 1/e: nearest neighbours decide.
 _COUPLING_LENGTH = 0.2
+_METAL = Chemistry()
 
 
-def starting_moments(settings: SpinSettings, atoms: Atoms) -> list[list[float]]:
+def starting_moments(settings: SpinSettings, atoms: Atoms, chemistry: Chemistry = _METAL) -> list[list[float]]:
     """Return one moment per atom for each spin state, without the states that coincide in this cell."""
     distinct: list[list[float]] = []
-    for state in settings.spin_states:
-        by_element = _by_element(settings, state)
+    for state, of_ions in product(settings.spin_states, chemistry.ionic_moments(Counter(atoms.symbols))):
+        by_element = _by_element(settings, state, of_ions)
         moments = np.array([by_element.get(symbol, 0.0) for symbol in atoms.symbols])
         if state == "antiferro":
             moments = _alternate(atoms, moments)
@@ -30,15 +34,21 @@ def starting_moments(settings: SpinSettings, atoms: Atoms) -> list[list[float]]:
     return distinct
 
 
-def is_magnetic(settings: SpinSettings, elements: Sequence[str]) -> bool:
-    """Tell whether any spin state gives any of the elements a moment."""
-    return any(_by_element(settings, state).get(element) for state in settings.spin_states for element in elements)
+def is_magnetic(settings: SpinSettings, elements: Sequence[str], chemistry: Chemistry = _METAL) -> bool:
+    """Tell whether any spin state gives a moment to any of the elements, in any member of the campaign."""
+    of_ions = {element: SEED_MOMENT * (element in chemistry.magnetic) for element in chemistry.charges}
+    states = [_by_element(settings, state, of_ions) for state in settings.spin_states]
+    return any(moments.get(element) for moments in states for element in elements)
 
 
-def _by_element(settings: SpinSettings, state: str | Mapping[str, float]) -> dict[str, float]:
+def _by_element(
+    settings: SpinSettings, state: str | Mapping[str, float], of_ions: Mapping[str, float]
+) -> dict[str, float]:
+    """Return the moments of one spin state. The user's come before the ions', and those before the metals'."""
     if state == "none":
         return {}
-    return {**STARTING_MOMENTS, **settings.magmoms, **({} if isinstance(state, str) else state)}
+    of_state = {} if isinstance(state, str) else state
+    return {**STARTING_MOMENTS, **of_ions, **settings.magmoms, **of_state}
 
 
 def _alternate(atoms: Atoms, moments: np.ndarray) -> np.ndarray:

@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from aiida import orm
 from aiida.engine import Process
 
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.relax.chemistry import Chemistry
 
 Starts = Mapping[str, orm.StructureData]
 
@@ -33,6 +35,11 @@ class Request:
     elements: Sequence[str]
     protocol: str
     lattice: Lattice | None = None
+
+    @cached_property
+    def chemistry(self) -> Chemistry:
+        """What the campaign's members ask of a DFT relaxer."""
+        return self.settings.chemistry(self.elements, self.lattice)
 
 
 class Relaxer(ABC):

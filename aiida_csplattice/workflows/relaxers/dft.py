@@ -1,6 +1,7 @@
 """What the relaxers that delegate to a DFT plugin share."""
 
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import chdir
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from aiida_csplattice.calculations.relax_dft import (
 from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.errors import FORMAT_VERSION, InputError
 from aiida_csplattice.relax.checks import absurdity
+from aiida_csplattice.relax.chemistry import Chemistry
 from aiida_csplattice.relax.plane_waves import k_groups
 from aiida_csplattice.relax.plans import describe_freedom
 from aiida_csplattice.relax.settings import RelaxerSettings
@@ -59,6 +61,16 @@ class Step:
     def atoms(self) -> Atoms:
         """The structure, with the start's periodic directions and fixed atoms."""
         return constrained_like(self.start, self.structure)
+
+
+@dataclass(frozen=True)
+class Spacings:
+    """The k-point spacings of a campaign's members, in 1/Å with the 2π."""
+
+    relaxing: float
+    final: float
+    # In a campaign of insulators, the two spacings of any cell that is not one, such as a metal given as a reference.
+    of_metals: tuple[float, float] | None = None
 
 
 class DftRelaxer(Relaxer):
@@ -172,16 +184,28 @@ class DftRelaxer(Relaxer):
         self.preview(sample)
 
     @staticmethod
-    def _spacings(settings: Any, protocol: Mapping[str, Any], kspacing: float | None) -> tuple[float, float]:
-        """Return the k-point spacing of the relaxation and of the final run. One that the user gives serves both."""
-        pair = None if kspacing or settings.defaults == 1 else protocol["kspacings"]
-        coarse, final = pair or [kspacing or protocol["kspacing"]] * 2
-        return coarse, settings.final_kspacing or final
+    def _spacings(request: Request, protocol: Mapping[str, Any], kspacing: float | None) -> Spacings:
+        """Return the campaign's k-point spacings. One that the user gives serves every cell and every run."""
+        settings = request.settings
+        if kspacing or settings.defaults == 1 or not protocol["kspacings"]:
+            relaxing = final = kspacing or protocol["kspacing"]
+        else:
+            relaxing, final = protocol["kspacings"]
+        final = settings.final_kspacing or final
+        if kspacing or request.chemistry.kind != "insulator":
+            return Spacings(relaxing, final)
+        coarse = protocol["insulator_kspacing"]
+        return Spacings(coarse, settings.final_kspacing or coarse, of_metals=(relaxing, final))
 
     @classmethod
-    def _nodes(cls, request: Request, plan: dict[str, Any]) -> dict[str, orm.Data]:
+    def _nodes(cls, request: Request, spacings: Spacings, plan: dict[str, Any]) -> dict[str, orm.Data]:
+        """Return the relaxer's nodes, with what every DFT code's plan holds added to this one."""
         settings, code = request.settings, find_code(request.settings, plugin=cls.plugin)
-        relax, coarse, fine = settings.freedom(request.lattice), plan["kspacing"], plan["final_kspacing"]
+        relax, coarse, fine = settings.freedom(request.lattice), spacings.relaxing, spacings.final
+        plan |= {"kspacing": coarse, "final_kspacing": fine, "kspacings_of_metals": spacings.of_metals}
+        plan["chemistry"] = request.chemistry.to_dict()
+        if request.chemistry.kind != "metal":
+            plan["description"] += f", {plan['fingerprint']['smearing']} smearing"
         plan["description"] += f", k-point spacing {fine:g} 1/Å" + f" ({coarse:g} while relaxing)" * (coarse != fine)
         plan["description"] += ", spin-polarised" * plan["fingerprint"]["spin"]
         plan["description"] += f"; {describe_freedom(relax, request.lattice)}"
@@ -192,7 +216,15 @@ class DftRelaxer(Relaxer):
     def _relax(self) -> str:
         return self.plan.get("relax", self.settings.relax)
 
-    def _kspacing(self, final: bool) -> float:
+    @cached_property
+    def _chemistry(self) -> Chemistry:
+        return Chemistry.from_dict(self.plan.get("chemistry"))
+
+    def _kspacing(self, atoms: Atoms, *, final: bool) -> float:
+        """Return the k-point spacing of a cell, while it relaxes or in its final run."""
+        of_metals = self.plan.get("kspacings_of_metals")
+        if of_metals and not self._chemistry.is_insulating(Counter(atoms.symbols)):
+            return float(of_metals[final])
         return float(self.plan.get("final_kspacing" if final else "kspacing", self.plan["kspacing"]))
 
     def spin_states(self, start: orm.StructureData) -> list[list[float]]:
@@ -200,7 +232,7 @@ class DftRelaxer(Relaxer):
         if not self.plan["magnetic"]:
             return [[0.0] * len(start.sites)]
         settings = self.settings.model_copy(update={"magmoms": self.plan.get("magmoms", self.settings.magmoms)})
-        return starting_moments(settings, atoms_of(arranged(start)))
+        return starting_moments(settings, atoms_of(arranged(start)), self._chemistry)
 
     def workflow(self, step: Step) -> tuple[type[Process], dict[str, Any]]:
         """Return the plugin's workflow and its inputs for one run."""
@@ -216,7 +248,7 @@ class DftRelaxer(Relaxer):
         ranks = job_resource(options["resources"], computer).get_tot_num_mpiprocs() if options["withmpi"] else 1
         if ranks == 1:
             return 1, 1
-        spacing = self._kspacing(step.final)
+        spacing = self._kspacing(step.atoms, final=step.final)
         groups = k_groups(step.atoms, spacing, ranks, symmetry=self.settings.symmetry, multiple=multiple)
         return groups, ranks // groups
 

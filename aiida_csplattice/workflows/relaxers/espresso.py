@@ -68,7 +68,7 @@ class EspressoRelaxer(DftRelaxer):
         settings, protocol = request.settings, preset("espresso", request.protocol)
         pseudos = find_pseudos(settings, find_code(settings, plugin=cls.plugin), request.elements)
         parameters = _parameters(request, protocol, pseudos)
-        system, (kspacing, final) = parameters["SYSTEM"], cls._spacings(settings, protocol, settings.kspacing)
+        system, spacings = parameters["SYSTEM"], cls._spacings(request, protocol, settings.kspacing)
         smeared = system.get("occupations") == "smearing"
         fingerprint = {
             "code": "espresso",
@@ -79,23 +79,22 @@ class EspressoRelaxer(DftRelaxer):
             "spin": system.get("nspin", 1) != 1,
             "smearing": _SMEARINGS[system["smearing"]] if smeared else system.get("occupations"),
             "sigma_eV": round(system["degauss"] * Ry, 4) if smeared else None,
-            "kspacing": final,
+            "kspacing": spacings.final,
             "pressure_kbar": parameters["CELL"].get("press", 0.0),
             "relaxation": settings.freedom(request.lattice),
             "details": {key: system.get(key, default) for key, default in _DETAILS.items()}
-            | {"ecutrho": system["ecutrho"], "k-point spacing": f"{final:g}"},
+            | {"ecutrho": system["ecutrho"], "k-point spacing": f"{spacings.final:g}"},
         }
         plan = {
             "parameters": parameters,
             "per_atom": protocol["per_atom"],
-            "kspacing": kspacing,
-            "final_kspacing": final,
-            "magnetic": fingerprint["spin"] and is_magnetic(settings, request.elements),
+            "magnetic": fingerprint["spin"] and is_magnetic(settings, request.elements, request.chemistry),
             "fingerprint": fingerprint,
             "description": f"Quantum ESPRESSO, {fingerprint['functional']}, "
             f"{system['ecutwfc']:g}/{system['ecutrho']:g} Ry",
         }
-        return {**cls._nodes(request, plan), **{f"pseudo_{el}": upf for el, upf in pseudos.by_element.items()}}
+        pseudo_nodes = {f"pseudo_{element}": upf for element, upf in pseudos.by_element.items()}
+        return cls._nodes(request, spacings, plan) | pseudo_nodes
 
     def _magnetised(self, structure: orm.StructureData, moments: list[float]) -> orm.StructureData:
         names = _kind_names(structure, moments)
@@ -113,7 +112,7 @@ class EspressoRelaxer(DftRelaxer):
         own_flags = "cmdline" in str(self.settings.overrides).lower()
         if not own_flags and (pools := self._parallel(step)[0]) > 1:
             pw["parallelization"] = {"npool": pools}
-        base = {"pw": pw, "kpoints_distance": self._kspacing(step.final)}
+        base = {"pw": pw, "kpoints_distance": self._kspacing(step.atoms, final=step.final)}
         return PwRelaxWorkChain, {"structure": step.structure, "base_relax": base}
 
     def workflow(self, step: Step) -> tuple[type[Process], dict[str, Any]]:
@@ -166,7 +165,7 @@ class EspressoRelaxer(DftRelaxer):
     def calculation_inputs(self, step: Step) -> dict[str, Any]:
         structure = with_kinds(step.atoms, _kind_names(step.structure, step.moments))
         kpoints = orm.KpointsData()
-        kpoints.set_kpoints_mesh(k_mesh(step.atoms, self._kspacing(step.final)))
+        kpoints.set_kpoints_mesh(k_mesh(step.atoms, self._kspacing(step.atoms, final=step.final)))
         pw = super().workflow(replace(step, structure=structure))[1]["base_relax"]["pw"]
         return {**pw, "structure": structure, "kpoints": kpoints}
 
@@ -191,8 +190,10 @@ class EspressoRelaxer(DftRelaxer):
             return None
         if self._volume_is_off(run):
             return "relax" if len(runs) < _VOLUME_RUNS else None
-        dipole = self._relax == "full" and self._needs_dipole(atoms_of(run.inputs.structure))
-        return "final" if dipole or self._kspacing(True) != self._kspacing(False) else None
+        atoms = atoms_of(run.inputs.structure)
+        dipole = self._relax == "full" and self._needs_dipole(atoms)
+        is_denser = self._kspacing(atoms, final=True) != self._kspacing(atoms, final=False)
+        return "final" if dipole or is_denser else None
 
     def _failure(self, runs: Runs) -> str | None:
         if self._volume_is_off(runs[-1]):
@@ -245,7 +246,7 @@ def _parameters(request: Request, protocol: dict[str, Any], pseudos: Pseudos) ->
                 raise InputError(f"Unknown smearing {value!r}.{did_you_mean(str(value), _SMEARINGS)}")
     ecutwfc = own.get("SYSTEM", {}).get("ecutwfc") or ceil(protocol["cutoff_factor"] * pseudos.ecutwfc)
     parameters["SYSTEM"] |= {"ecutwfc": ecutwfc, "ecutrho": ceil(ecutwfc * pseudos.ecutrho / pseudos.ecutwfc)}
-    if is_magnetic(settings, request.elements):
+    if is_magnetic(settings, request.elements, request.chemistry):
         parameters["SYSTEM"]["nspin"] = 2
     if not settings.symmetry:
         parameters["SYSTEM"]["nosym"] = True

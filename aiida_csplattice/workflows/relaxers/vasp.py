@@ -101,16 +101,17 @@ class VaspRelaxer(DftRelaxer):
     def prepare(cls, request: Request) -> dict[str, orm.Data]:
         settings, protocol = request.settings, preset("vasp", request.protocol)
         family = find_family(settings)
-        potcars = choose_potcars(settings, family, request.elements, protocol)
+        potcars = choose_potcars(request, family, protocol)
         names = {element: potcar.full_name for element, potcar in potcars.items()}
         frozen = [el for el, name in names.items() if name.endswith(("_2", "_3")) and settings.defaults > 1]
         magmoms = dict.fromkeys(frozen, 0.0) | settings.magmoms
-        magnetic = is_magnetic(settings.model_copy(update={"magmoms": magmoms}), request.elements)
+        magnetic = is_magnetic(settings.model_copy(update={"magmoms": magmoms}), request.elements, request.chemistry)
         incar = campaign_incar(request, protocol, potcars, magnetic=magnetic)
-        kspacing, final = cls._spacings(settings, protocol, incar.pop("kspacing", None) or settings.kspacing)
+        spacings = cls._spacings(request, protocol, incar.pop("kspacing", None) or settings.kspacing)
         own_smearing = {"sigma", "ismear"} & {tag.lower() for tag in settings.incar}
-        final_incar = {} if final == kspacing or own_smearing else {"sigma": protocol["final_sigma"]}
-        scale = fingerprint(request, incar | final_incar, potcars, final)
+        widens = request.chemistry.kind == "metal" and spacings.final != spacings.relaxing and not own_smearing
+        final_incar = {"sigma": protocol["final_sigma"]} if widens else {}
+        scale = fingerprint(request, incar | final_incar, potcars, spacings.final)
         if (lattice := request.lattice) is not None:
             # Selective dynamics goes by cell vectors, of which only a slab's third keeps its direction in a supercell.
             held = lattice.fixed if all(lattice.pbc) else lattice.fixed[:, :2]
@@ -119,8 +120,6 @@ class VaspRelaxer(DftRelaxer):
         plan = {
             "incar": incar,
             "final_incar": final_incar,
-            "kspacing": kspacing,
-            "final_kspacing": final,
             "family": family.label,
             "mapping": names,
             "magnetic": scale["spin"] and magnetic,
@@ -129,10 +128,11 @@ class VaspRelaxer(DftRelaxer):
             "description": f"VASP, {scale['functional']}, ENCUT {incar['encut']:g} eV, "
             f"POTCARs {' '.join(names.values())}",
         }
-        return cls._nodes(request, plan)
+        return cls._nodes(request, spacings, plan)
 
     def _workflow(self, step: Step) -> tuple[type[Process], dict[str, Any]]:
-        incar, options, spacing = self._incar(step), self._options(step), self._kspacing(step.final)
+        incar, options = self._incar(step), self._options(step)
+        spacing = self._kspacing(step.atoms, final=step.final)
         isif = incar.get("isif", ISIF[self._relax])
         ions, cell = isif not in ISIF_WITH_IONS_HELD, isif > ISIF["ions"]
         relax = {"perform": not step.final, "positions": ions, "shape": ions and cell, "volume": cell}
@@ -178,7 +178,7 @@ class VaspRelaxer(DftRelaxer):
 
     def _kpoints(self, step: Step) -> orm.KpointsData:
         kpoints = orm.KpointsData()
-        kpoints.set_kpoints_mesh(k_mesh(step.atoms, self._kspacing(step.final)))
+        kpoints.set_kpoints_mesh(k_mesh(step.atoms, self._kspacing(step.atoms, final=step.final)))
         return kpoints
 
     def calculation_inputs(self, step: Step) -> dict[str, Any]:

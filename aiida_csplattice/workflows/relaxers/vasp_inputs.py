@@ -44,6 +44,8 @@ def campaign_incar(
         raise InputError(f"The POTCAR {lda[0]!r} is not for PBE. Use a PBE family, or set GGA in the relaxer's incar.")
     if magnetic and own.get("ispin") != 1:
         incar |= {"ispin": 2, "lorbit": 11}
+    if width := request.chemistry.gaussian_width:
+        incar |= {"ismear": 0, "sigma": width}
     if not settings.symmetry:
         # Looser limits leave part of a start's perturbation in place, which would read as a loss of symmetry.
         tight = preset("vasp", "stringent")["incar"]
