@@ -14,6 +14,12 @@ TRUST = click.option("--trust-energies", is_flag=True, help="Only warn of energi
 CHARGES = click.option(
     "--charges", help="Oxidation states, such as Li=1,Ni=3:4,O=-2. Only neutral orderings are allowed."
 )
+SUPERCELL = click.option(
+    "--supercell",
+    metavar="AxBxC",
+    help="Multiples of the lattice file's cell, or else of the conventional cell: AxBxC, nine integers, "
+    "or a structure file that has the cell.",
+)
 OUT = click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Folder for the result files.")
 BUDGET = click.option("--budget", type=click.IntRange(min=0), help="Most relaxations in all, across resumes.")
 RELAXER = click.option(

@@ -51,15 +51,19 @@ class Ordering(NamedTuple):
         return cls(tuple(map(int, hnf.split("-"))), labels.encode().translate(_FROM_TEXT))
 
 
-def to_atoms(lattice: Lattice, ordering: Ordering) -> Atoms:
-    """Return the ordering on ideal sites, in its most compact right-handed cell, sorted by element.
+def to_atoms(lattice: Lattice, ordering: Ordering, supercell: np.ndarray | None = None) -> Atoms:
+    """Return the ordering on ideal sites, in a right-handed cell, sorted by element.
 
+    The cell is the most compact one, unless a `supercell` with the ordering's Hermite form gives its vectors.
     It has the lattice's `pbc`, and ASE's constraints on the atoms of fixed sites.
     """
     sites = supercell_sites(ordering.hnf, lattice.nsites)
     elements = lattice.element_index[sites[:, 0], ordering.array]
     order = np.argsort(elements, kind="stable")[np.count_nonzero(elements < 0) :]
-    cell = np.array(minkowski_reduce(hnf_matrix(ordering.hnf) @ lattice.cell, lattice.pbc)[0])
+    if supercell is None:
+        cell = np.array(minkowski_reduce(hnf_matrix(ordering.hnf) @ lattice.cell, lattice.pbc)[0])
+    else:
+        cell = supercell @ lattice.cell
     if np.linalg.det(cell) < 0:
         cell = -cell if lattice.pbc[2] else cell[[1, 0, 2]]
     symbols = [lattice.elements[index] for index in elements[order]]

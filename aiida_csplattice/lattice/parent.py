@@ -54,6 +54,11 @@ class Lattice:
     conditions: tuple[Row, ...] = ()  #: the `constraints` other than neutrality
     excluded: tuple[tuple[int, ...], ...] = ()  #: `exclusions`, each as (basis, other basis, its cell i, j, k)
     notes: tuple[str, ...] = ()  #: what the user should be told of how the lattice was read; not stored
+    #: The cell of the lattice's file, as rows in units of the primitive vectors; not stored.
+    given_cell: tuple[tuple[int, ...], ...] = ()
+    #: A number for each site, or nothing. Sites with unlike marks, such as unlike occupancies, are never equivalent.
+    #: Only lattices that `order` and `sqs` read have marks, and they are not stored.
+    marks: tuple[int, ...] = ()
 
     @classmethod
     def create(
@@ -69,6 +74,7 @@ class Lattice:
         charges: str | Mapping[str, Any] | None = None,
         min_distance: float | None = None,
         idealise: bool = True,
+        marks: Sequence[int] = (),
     ) -> Self:
         """Check a lattice, reduce it to its primitive cell and remove rounding errors by symmetry.
 
@@ -80,16 +86,20 @@ class Lattice:
         if geometry not in (None, *GEOMETRIES):
             raise InputError(f"Unknown geometry {geometry!r}.{did_you_mean(str(geometry), GEOMETRIES)}")
         flags = np.zeros((len(sites), 3), bool) if fixed is None else np.array(fixed, bool).reshape(len(sites), 3)
-        given = list(zip(species, map(tuple, flags.tolist()), strict=True))
+        given = list(zip(species, map(tuple, flags.tolist()), marks or [0] * len(sites), strict=True))
+        given_vectors = vectors
         distinct = sorted(set(given))
         vectors, sites, kinds = primitive_cell(vectors, sites, _kinds(given))
         flat = (flat or _is_flat(vectors, sites)) if geometry is None else geometry != "bulk"
         normal, notes = None, []
         if flat:
-            vectors, sites, (_, _, normal) = upright(vectors, sites)
+            vectors, sites, axes = upright(vectors, sites)
+            normal, given_vectors = axes[2], given_vectors @ axes.T
         if idealise and len(sites) <= MAX_SITES and (ideal := idealised(vectors, sites, kinds)):
             vectors, sites, kinds, moved, strain = ideal
-            vectors, sites = upright(vectors, sites)[:2] if flat else (vectors, sites)
+            if flat:
+                vectors, sites, axes = upright(vectors, sites)
+                given_vectors = given_vectors @ axes.T
             notes.append(
                 f"The lattice {name} is nearly symmetric, and is given that symmetry: sites move by up to "
                 f"{moved:.3f} Å, and the cell by {strain:.1%}. To keep it as it is, give it 'idealise: false'."
@@ -106,7 +116,13 @@ class Lattice:
         held = tuple(map(tuple, flags.tolist())) if flags.any() else ()
         excluded = _close_pairs(vectors, sites, species, min_distance, flat=flat)
         lattice = cls(vectors, sites, species, name, cast(Geometry, geometry or "bulk"), held, excluded=excluded)
-        return replace(lattice, notes=tuple(notes)).with_charges(charges)
+        lattice = replace(
+            lattice,
+            notes=tuple(notes),
+            given_cell=_as_multiples(given_vectors, vectors, flat=flat),
+            marks=tuple(distinct[kind][2] for kind in kinds) if marks else (),
+        )
+        return lattice.with_charges(charges)
 
     def with_charges(self, charges: str | Mapping[str, Any] | None) -> Self:
         """Return the lattice on which only neutral orderings are allowed; None or ``"none"`` for no charges."""
@@ -185,10 +201,15 @@ class Lattice:
         return table
 
     @cached_property
+    def site_kinds(self) -> np.ndarray:
+        """A number for each basis site. Symmetry relates only sites of one kind."""
+        marks = self.marks or [0] * self.nsites
+        return _kinds(list(zip(self.allowed, map(tuple, self.fixed.tolist()), marks, strict=True)))
+
+    @cached_property
     def symmetry(self) -> Symmetry:
         """The space group, one operation for each rotation."""
-        kinds = _kinds(list(zip(self.allowed, map(tuple, self.fixed.tolist()), strict=True)))
-        return find_symmetry(self.cell, self.positions, kinds, flat=not self.pbc[2])
+        return find_symmetry(self.cell, self.positions, self.site_kinds, flat=not self.pbc[2])
 
     @property
     def volume(self) -> float:
@@ -264,7 +285,7 @@ class Lattice:
     def _identity(self) -> tuple[Any, ...]:
         # Nodes keep 14 digits, and adding zero turns -0.0 into 0.0.
         sites = (self.cell.round(9) + 0.0).tobytes(), (self.positions.round(9) + 0.0).tobytes(), self.allowed
-        return *sites, self.geometry, self.held, self.constraints.tobytes(), self.excluded
+        return *sites, self.geometry, self.held, self.constraints.tobytes(), self.excluded, self.marks
 
     def __repr__(self) -> str:
         sites = ", ".join(f"{count} x {'/'.join(species)}" for species, count in Counter(self.allowed).items())
@@ -286,6 +307,19 @@ class Lattice:
 def _kinds(sites: Sequence[Any]) -> np.ndarray:
     distinct = sorted(set(sites))
     return np.array([distinct.index(site) for site in sites])
+
+
+def _as_multiples(given: np.ndarray, primitive: np.ndarray, *, flat: bool) -> tuple[tuple[int, ...], ...]:
+    """The `given` cell in units of the `primitive` vectors. In a slab, one of its vectors crosses the vacuum."""
+    multiples = given @ np.linalg.inv(primitive)
+    if flat:
+        crosses_vacuum = np.abs(given[:, 2]) > LEAST_VACUUM / 2
+        if crosses_vacuum.sum() != 1:
+            crosses_vacuum = np.arange(3) == np.linalg.norm(given[:, :2], axis=1).argmin()
+        multiples[:, 2] = 0
+        multiples[crosses_vacuum] = [0, 0, 1]
+    whole = np.rint(multiples).astype(np.int64)
+    return tuple(map(tuple, whole.tolist())) if abs(np.linalg.det(whole)) > 0.5 else ()
 
 
 def _is_flat(cell: np.ndarray, positions: np.ndarray) -> bool:

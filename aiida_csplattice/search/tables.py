@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.potentials.exclusions import exclusion_penalties
 from aiida_csplattice.potentials.terms import Cluster, Terms
 from aiida_csplattice.search.chain_tables import build_chains
 from aiida_csplattice.search.chains import Chains, Memory, new_memory
@@ -59,8 +60,7 @@ class Tables:
 
     def with_exclusions(self, energy: float) -> Self:
         """Return the tables with this `energy` for each two atoms on sites that exclude each other."""
-        filled = [self.lattice.element_index[b, : len(site)] >= 0 for b, site in enumerate(self.lattice.allowed)]
-        pairs = [Cluster(at, energy * np.outer(filled[at[0, 0]], filled[at[1, 0]])) for at in self.lattice.exclusions]
+        pairs = exclusion_penalties(self.lattice, energy)
         return replace(self, small=(*self.small, *pairs)) if pairs else self
 
     @property

@@ -4,13 +4,13 @@ from collections.abc import Container
 from itertools import compress
 
 import numpy as np
-from ase.geometry import minkowski_reduce
 
 from aiida_csplattice.lattice.canonical import canonical_many
 from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.supercell_choice import shortest_vector
 from aiida_csplattice.lattice.supercells import hnf_matrix
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.selection.outcome import Choice
@@ -59,10 +59,7 @@ def _cells(
     found = random_orderings(lattice, window, rng, max_atoms=atoms, tries=sizes * max(_TRIES, count // 4))
     largest = max((ordering.ncells for ordering in found), default=0)
     found = [ordering for ordering in found if ordering.ncells >= _SIZES * largest]
-    shortest = {}
-    for hnf in {ordering.hnf for ordering in found}:
-        cell = minkowski_reduce(hnf_matrix(hnf) @ lattice.cell, lattice.pbc)[0]
-        shortest[hnf] = np.linalg.norm(cell[list(lattice.pbc)], axis=1).min()
+    shortest = {hnf: shortest_vector(lattice, hnf_matrix(hnf)) for hnf in {ordering.hnf for ordering in found}}
     found = sorted(found, key=lambda ordering: -shortest[ordering.hnf])[: 2 * count]
     purity = np.square(atom_fractions(lattice, found)[0]).sum(axis=1)
     return [found[index] for index in np.argsort(purity, kind="stable")[:count]]

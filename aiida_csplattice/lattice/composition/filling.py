@@ -22,12 +22,29 @@ Limit = tuple["ArrayLike", "ArrayLike", "ArrayLike"]
 _NODES = 2000  # of the solver's tree, after which its best answer serves; unlike a time limit, it is repeatable
 
 
-def shuffled(lattice: Lattice, hnf: Hnf, filling: Sequence[np.ndarray], rng: Any) -> Ordering:
-    """Return a random ordering of a supercell with this filling. It takes no heed of exclusions."""
-    sites = lattice.allowed * (hnf[0] * hnf[2] * hnf[5])
-    labels = np.zeros(len(sites), dtype=np.uint8)
-    for species, numbers in zip(dict.fromkeys(sites), filling, strict=True):
-        labels[[site == species for site in sites]] = rng.permutation(np.repeat(np.arange(len(numbers)), numbers))
+def shuffled(
+    lattice: Lattice,
+    hnf: Hnf,
+    filling: Sequence[np.ndarray],
+    rng: Any,
+    *,
+    groups: Sequence[int] | None = None,
+    like: np.ndarray | None = None,
+) -> Ordering:
+    """Return a random ordering of a supercell with this filling. It takes no heed of exclusions.
+
+    `groups` take the place of the lattice's `sublattices`. Given the labels of an ordering to be `like`, as few sites
+    as possible differ from those.
+    """
+    group_of_site = np.tile(groups or lattice.sublattices, hnf[0] * hnf[2] * hnf[5])
+    labels = np.zeros(len(group_of_site), dtype=np.uint8) if like is None else like.ravel().astype(np.uint8)
+    for group, counts in zip(np.unique(group_of_site), filling, strict=True):
+        free, missing = np.flatnonzero(group_of_site == group), counts
+        if like is not None:
+            holders = [rng.permutation(free[labels[free] == label]) for label in range(len(counts))]
+            free = np.concatenate([sites[count:] for sites, count in zip(holders, counts, strict=True)])
+            missing = np.maximum(counts - [len(sites) for sites in holders], 0)
+        labels[free] = rng.permutation(np.repeat(np.arange(len(counts)), missing))
     return Ordering(hnf, labels.tobytes())
 
 
