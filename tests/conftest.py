@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -21,6 +22,15 @@ def pytest_collection_modifyitems(items):
     """Put the slow files first, so that no worker is left alone with one at the end."""
     here = Path(__file__).parent
     items.sort(key=lambda item: item.path.relative_to(here).parts[0] not in SLOW_FOLDERS)
+
+
+@pytest.fixture(autouse=True)
+def only_the_dev_extra(request):
+    """Hide SevenNet from all but the extended tests, so that a test which needs it fails on every machine."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.node.get_closest_marker("extended") is None:
+            patch.setitem(sys.modules, "sevenn", None)
+        yield
 
 
 @pytest.fixture(scope="session")

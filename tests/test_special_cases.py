@@ -20,6 +20,8 @@ from aiida_csplattice.lattice.ordering import to_atoms
 from support.profiles import csplattice, invoke
 
 CASES = Path(__file__).parent / "cases"
+# A dry run checks that its relaxer is installed, and the default one comes with the mlip extra.
+ANY_ELEMENT = "ase:ase.calculators.lj:LennardJones"
 
 
 @pytest.fixture
@@ -27,7 +29,8 @@ def case(tmp_path, monkeypatch, aiida_profile):
     def enter(name):
         monkeypatch.chdir(shutil.copytree(CASES / name, tmp_path / name))
         Path("OUT").mkdir()
-        return json.loads(Path("case.json").read_text())["command"]
+        words = json.loads(Path("case.json").read_text())["command"]
+        return [*words, "--relaxer", ANY_ELEMENT] if "--dry-run" in words and "--relaxer" not in words else words
 
     return enter
 

@@ -9,6 +9,7 @@ from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.settings.files import read_campaign_file
 from support.manual import EXAMPLES, Page, call
 from support.manual_inputs import bcc, cells, formulas, set_up_vasp, small
+from support.services import need_sevennet
 
 pytestmark = pytest.mark.usefixtures("no_profile", "no_figures")
 
@@ -35,7 +36,7 @@ def test_each_uses_sevennet_as_it_is_and_is_ready_for_vasp():
 
 @pytest.mark.extended
 def test_the_binary_runs_with_sevennet():
-    pytest.importorskip("sevenn", reason="SevenNet comes with the mlip extra")
+    need_sevennet()
     result = example("nb-w").run("nb-w.yaml", "--budget", 4, "--max-atoms", 2, "--max-jobs", 1, *SHORT_SEARCH)
     assert (result["relaxer"], result["relaxations"], result["failed"]) == ("sevennet", 4, 0)
     assert "NbW" in formulas(result["stable"])

@@ -23,7 +23,8 @@ class Shell:
     @property
     def environment(self):
         path = os.pathsep.join([str(BIN), os.environ["PATH"]])
-        return {**os.environ, "AIIDA_PATH": str(self.folder), "PATH": path, "PYTHONPATH": str(TESTS), **self.variables}
+        modules = os.pathsep.join([str(TESTS), str(TESTS.parent)])  # this checkout, whichever one is installed
+        return {**os.environ, "AIIDA_PATH": str(self.folder), "PATH": path, "PYTHONPATH": modules, **self.variables}
 
     def start(self, *words):
         """Start a program without waiting for it."""

@@ -7,12 +7,12 @@ from ase.build import bulk
 
 from aiida_csplattice.campaigns.status import status
 from support.campaigns import refine_campaign, run_campaign
-
-pytest.importorskip("sevenn", reason="SevenNet comes with the mlip extra")
+from support.services import need_sevennet
 
 
 @pytest.mark.extended
 def test_ti_nb_warns_of_the_wrong_zero_and_refine_lowers_the_saddle_point(aiida_profile, tmp_path):
+    need_sevennet()
     d03 = Atoms("NbTi3", scaled_positions=[[x / 4] * 3 for x in range(4)], cell=bulk("Ti", "fcc", a=6.5).cell, pbc=True)
     ase.io.write(tmp_path / "d03.cif", d03)
     campaign = run_campaign(

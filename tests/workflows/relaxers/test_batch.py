@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.relax.settings import RelaxerSettings
 from aiida_csplattice.workflows.relaxers import registry
 from support.relaxing import cube, data_ancestors, fcc, make_relaxer, relax, run_job, store_starts
-from support.services import missing
+from support.services import need_sevennet
 
 ELEMENTS = ("Ag", "Au", "Cu")
 pytestmark = pytest.mark.usefixtures("aiida_profile")
@@ -148,9 +147,9 @@ def test_what_cannot_work_is_refused(spec, elements, message):
         registry.check(RelaxerSettings.parse(spec), elements, "balanced")
 
 
+@pytest.mark.extended
 def test_sevennet_finds_b2_mota_stable_and_leaves_a_saddle_point():
-    if find_spec("sevenn") is None:
-        missing("SevenNet is not installed")
+    need_sevennet()
     b2 = bulk("MoTa", "cesiumchloride", a=3.2)
     d03 = Atoms("NbTi3", [(1.63 * i,) * 3 for i in range(4)], cell=bulk("Ti", "fcc", a=6.52).cell, pbc=True)
     shaken = d03.copy()
