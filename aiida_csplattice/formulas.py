@@ -8,6 +8,14 @@ from functools import lru_cache
 from ase import Atoms
 from ase.data import chemical_symbols
 
+from aiida_csplattice.composition_text import (
+    FAMILIAR_DENOMINATOR,
+    FORMS,
+    VACANCY,
+    adds_up_to_one,
+    parse_statement,
+    simplified_together,
+)
 from aiida_csplattice.errors import InputError
 
 NON_METALS = (
@@ -53,14 +61,27 @@ def _spelled(amounts: tuple[tuple[str, float], ...], reduce: bool) -> str:
     return "".join(name if shown[name] == "1" else name + shown[name] for name in ordered(shown))
 
 
-def parse_formula(text: str) -> dict[str, float]:
-    """Return the amount of each element in a user's formula."""
-    from pymatgen.core import Composition
+def parse_formula(text: str, elements: Iterable[str] = ()) -> dict[str, float]:
+    """Return the amount of each element in one composition, given as a formula or as fractions. Vacancies are dropped.
 
+    If the fractions leave out exactly one of the `elements`, that is the rest.
+
+    >>> parse_formula("Li(Co0.5Ni0.5)O2"), parse_formula("Cu=25%", ["Au", "Cu"])
+    ({'Li': 1.0, 'Co': 0.5, 'Ni': 0.5, 'O': 2.0}, {'Cu': 0.25, 'Au': 0.75})
+    """
+    problem = f"{text!r} is not a formula. Write it like Mo2Ta, Mo0.3Ta0.7 or Mo=30%,Ta=70%."
     try:
-        amounts = dict(Composition(text.strip(), strict=True).get_el_amt_dict())
-    except (ValueError, RecursionError):
-        amounts = {}
-    if not 0 < sum(amounts.values()) < math.inf:
-        raise InputError(f"{text!r} is not a formula. Write it like Mo2Ta; amounts may have decimals.")
-    return amounts
+        statement = parse_statement(text)
+    except InputError as error:
+        raise InputError(problem if FORMS in str(error) else str(error)) from None
+    numbers = dict(statement.amounts or statement.exact_fractions)
+    values = simplified_together(list(numbers.values()), FAMILIAR_DENOMINATOR)
+    amounts = {name: float(value) for name, value in zip(numbers, values, strict=True) if name != VACANCY}
+    if not amounts or not set(amounts) <= set(chemical_symbols[1:]):
+        raise InputError(problem)
+    if statement.amounts or adds_up_to_one(list(numbers.values())):
+        return amounts
+    unnamed = [name for name in elements if name not in amounts]
+    if len(unnamed) != 1 or sum(values) > 1 or VACANCY in numbers:
+        raise InputError(f"The fractions in {text!r} add up to {float(sum(values)):g}. Give one for each element.")
+    return amounts | {unnamed[0]: float(1 - sum(values))}

@@ -126,3 +126,10 @@ def test_a_result_of_casm_hides_no_other_file_beside_it(case):
     shutil.copy(next((CASES / "casm-properties-json").rglob("properties.calc.json")), ".")
     shutil.copy(CASES / "fit-cannot-set-mapping-limit/data.extxyz", ".")
     assert len(read_data(["properties.calc.json", "data.extxyz"]).records) == 8
+
+
+@pytest.mark.parametrize("composition", ["Fe=0.705,Cr=0.191,Ni=0.104", "Fe=69.5%,Cr=19.1%,Ni=11.4%"])
+def test_fractions_that_add_up_to_one(case, composition):
+    words = case("fractions-sum-to-one")
+    words[words.index("--composition") + 1] = composition
+    assert "Cr0.191" in run([*words, "--threads", "1"])["composition"]

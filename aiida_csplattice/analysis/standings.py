@@ -138,7 +138,8 @@ class Standings:
 
     def decompose(self, text: str) -> list[tuple[int, float]]:
         """Return the vertices that a formula separates into with their shares of the atoms, the largest first."""
-        amounts, elements = parse_formula(text), self.crystals[0].elements
+        elements = self.crystals[0].elements
+        amounts = parse_formula(text, elements)
         if foreign := sorted(set(amounts) - set(elements)):
             raise InputError(f"The hull has no {listing(foreign)}. Its elements are {listing(elements)}.")
         (vertices,), (shares,) = self.hull.decompose([[amounts.get(e, 0) / sum(amounts.values()) for e in elements]])

@@ -12,6 +12,7 @@ from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from ase.geometry import get_distances
 from numpy.typing import ArrayLike
 
+from aiida_csplattice import composition_text
 from aiida_csplattice.errors import InputError, check_format_version, did_you_mean
 from aiida_csplattice.lattice.constraints import Charges, Row, charge_rows, distinct_rows, parse_charges, read_charges
 from aiida_csplattice.lattice.description import as_html, as_text
@@ -19,7 +20,7 @@ from aiida_csplattice.lattice.idealise import idealised
 from aiida_csplattice.lattice.slabs import LEAST_VACUUM, is_cut_from_bulk, periodic_directions, upright
 from aiida_csplattice.lattice.symmetry import Symmetry, find_symmetry, primitive_cell, symmetrise
 
-VACANCY = "Va"
+VACANCY = composition_text.VACANCY
 MAX_ELEMENTS = 12
 MAX_SITES = 200  # of the primitive cell
 MAX_GIVEN_SITES = 2000  # before reduction to the primitive cell

@@ -1,26 +1,22 @@
 """One composition: how it spreads over the sublattices, and the whole numbers that a cell holds."""
 
-import re
 from itertools import combinations
 
 import numpy as np
 from scipy.optimize import LinearConstraint, linprog, milp
 
+from aiida_csplattice.composition_text import FAMILIAR_DENOMINATOR
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.formulas import formula
+from aiida_csplattice.lattice.composition.reading import read_composition
 from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 
-_PART = r"([A-Z][a-z]?)([0-9]+\.?[0-9]*|\.[0-9]+|)"
 _ROUNDING = 1e-6
 
 
 class Mixture:
-    """The random alloy of a composition. A *slot* is one species on one sublattice.
-
-    Besides what a composition window reads, a formula may name vacancies, as LiVa does, and may leave out the elements
-    that never mix, as MoW does for (Mo,W)S2.
-    """
+    """The random alloy of a composition. A *slot* is one species on one sublattice."""
 
     def __init__(self, lattice: Lattice, text: str) -> None:
         self.lattice, self.text = lattice, text
@@ -41,18 +37,10 @@ class Mixture:
 
     def _conditions(self) -> np.ndarray:
         """Rows over the slots that are not negative at this composition."""
-        lattice, text = self.lattice, "".join(self.text.split())
-        mixing = {name for basis in lattice.active for name in lattice.allowed[basis]}
-        named = dict.fromkeys(self.species, 0.0)
-        for name, amount in re.findall(_PART, text) if re.fullmatch(f"(?:{_PART})+", text) else ():
-            named[name] = named.get(name, 0.0) + float(amount or 1)
-        idle = [name for name in lattice.elements if name not in mixing and not named[name]]
-        if len(named) > len(self.species) or not any(named.values()) or not (idle or named[VACANCY]):
-            return CompositionWindow.parse(self.text, lattice).inequalities @ self._of[:-1]
-        counted = np.array([name not in idle and (name != VACANCY or named[name] > 0) for name in self.species])
-        fractions = np.array(list(named.values())) / sum(named.values())
-        rows = (self._of - np.outer(fractions, counted @ self._of))[counted]
-        return np.vstack([rows, -rows, lattice.constraints @ self._of[:-1]])
+        typed = read_composition(self.text, self.lattice, FAMILIAR_DENOMINATOR)
+        if not typed.inequalities:
+            return CompositionWindow.of(typed, self.lattice, self.text).inequalities @ self._of[:-1]
+        return np.vstack([typed.rows(self.lattice) @ self._of, self.lattice.constraints @ self._of[:-1]])
 
     def _most_random(self, rows: np.ndarray) -> np.ndarray:
         def highest(weights: np.ndarray) -> float:

@@ -1,6 +1,5 @@
 """Limits on the compositions that a search or a campaign looks at."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -13,21 +12,12 @@ from numpy.typing import ArrayLike
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.composition.corners import MAX_ATOMS
 from aiida_csplattice.lattice.composition.filling import filling_matrices, solve_integers
+from aiida_csplattice.lattice.composition.reading import Conditions, read_composition, without_vacancies
 from aiida_csplattice.lattice.constraints import Row, describe_rows, distinct_rows, whole_row
 from aiida_csplattice.lattice.ordering import element_counts, end_members
-from aiida_csplattice.lattice.parent import VACANCY, Lattice
+from aiida_csplattice.lattice.parent import Lattice
 
-_ROUNDING = 1e-9
-_TYPED_DIGITS = 3  # 0.333 means a third; 0.33 does not
-_LARGEST_DENOMINATOR = 64
-_NUMBER = r"[0-9.]+(?:/[0-9]+|%)?"
-_LIMIT = re.compile(rf"(?:({_NUMBER})<=)?([A-Za-z]{{1,2}})(>=|<=|==?|:)({_NUMBER})(?:[:-]({_NUMBER}))?")
-_FORMULA_PART = re.compile(r"([A-Z][a-z]?)([0-9]*\.?[0-9]*)")
-_TERM = rf"(?:(?:{_NUMBER}\*?)?[A-Z][a-z]?(?:/[1-9][0-9]*)?|{_NUMBER})"
-_FORMS = (
-    "Write a formula such as Cu3Au, atom fractions such as 'Cu=0.5', 'Cu>=0.25,Au<=0.5' or 'Cu=0.25:0.5', "
-    "or a linear constraint such as 'O=2*Zr+1.5*Y'."
-)
+_ROUNDING = 1e-9  # of an atom fraction in floating point
 
 
 @dataclass(frozen=True)
@@ -49,6 +39,20 @@ class CompositionWindow:
         None is no limit beyond the lattice's own. A window that holds no composition of the lattice is refused.
         """
         return cls(*_parsed(None if spec is None else as_text(spec), lattice))
+
+    @classmethod
+    def of(cls, conditions: Conditions, lattice: Lattice, text: str | None) -> Self:
+        """Return the window of the conditions that were read from `text`, or refuse it if it is empty."""
+        ranges = [conditions.ranges.get(element, (0, 1)) for element in lattice.elements]
+        typed_rows = [whole_row(without_vacancies(terms, lattice)) for terms in conditions.inequalities]
+        window = cls(
+            lower=tuple(float(least) for least, _ in ranges),
+            upper=tuple(float(greatest) for _, greatest in ranges),
+            rows=distinct_rows([*map(tuple, lattice.constraints.tolist()), *typed_rows]),
+        )
+        if text is not None and (reason := window._why_empty(lattice)):
+            raise InputError(f"The composition window {text!r} is empty: {reason}.")
+        return window
 
     @property
     def is_everything(self) -> bool:
@@ -163,22 +167,9 @@ class CompositionWindow:
 
 @lru_cache(maxsize=256)
 def _parsed(text: str | None, lattice: Lattice) -> tuple[tuple[float, ...], tuple[float, ...], tuple[Row, ...]]:
-    lower, upper = [0.0] * len(lattice.elements), [1.0] * len(lattice.elements)
-    limits, rows = ([], []) if text is None else _limits(text, lattice)
-    for element, least, greatest in limits:
-        index = _index(element, str(text), lattice)
-        lower[index], upper[index] = max(lower[index], least), min(upper[index], greatest)
-    parts = tuple(lower), tuple(upper), distinct_rows([*map(tuple, lattice.constraints.tolist()), *rows])
-    if text is not None and (reason := CompositionWindow(*parts)._why_empty(lattice)):
-        raise InputError(f"The composition window {text!r} is empty: {reason}.")
-    return parts
-
-
-def _index(element: str, text: str, lattice: Lattice) -> int:
-    if element not in lattice.elements:
-        known = ", ".join(lattice.elements)
-        raise InputError(f"The composition {text!r} names {element}, but the lattice has only {known}.")
-    return lattice.elements.index(element)
+    """A campaign reads its window many times in a round, and each reading solves linear programs."""
+    window = CompositionWindow.of(Conditions() if text is None else read_composition(text, lattice), lattice, text)
+    return window.lower, window.upper, window.rows
 
 
 @lru_cache(maxsize=4096)
@@ -198,93 +189,11 @@ def _atoms(lattice: Lattice, window: CompositionWindow, ncells: int, *, most: bo
 def as_text(spec: Any) -> str:
     """Return a window in its text form, whether it was given so, as a list of limits or as a mapping."""
     if isinstance(spec, Mapping):
-        values = (":".join(map(str, v)) if isinstance(v, list | tuple) else str(v).strip() for v in spec.values())
-        return ",".join(f"{e}{v}" if v[:1] in "<>=" else f"{e}={v}" for e, v in zip(spec, values, strict=True))
+        return ",".join(_clause(element, value) for element, value in spec.items())
     return ",".join(map(str, spec)) if isinstance(spec, list | tuple) else str(spec)
 
 
-def _limits(text: str, lattice: Lattice) -> tuple[list[tuple[str, float, float]], list[Row]]:
-    tight = re.sub(r"\s*([<>=:%/*+-]=?)\s*", r"\1", text.replace("≥", ">=").replace("≤", "<=")).strip()
-    if not re.search(r"[<>=:]", tight):
-        return _formula_limits("".join(tight.split()), lattice.elements), []
-    parts: list[Any] = []
-    for clause in re.split(r"[,;]|\band\b", re.sub(r"%(?=[\w.])", "% ", tight)):
-        words = clause.split()  # they are limits of their own, or the factors in such as O=2 Zr
-        parts += words if all(re.search(r"[<>=:]", word) for word in words) else ["".join(words)]
-    limits, rows = [], []
-    for part in parts:
-        match = _LIMIT.fullmatch(part)
-        if match is None or match[2] == VACANCY:
-            rows += _linear_rows(part, text, lattice)
-            continue
-        if (match[1] and match[3] != "<=") or (match[5] and match[3] in ("<=", ">=")):
-            raise InputError(f"Cannot read {part!r} in the composition {text!r}. {_FORMS}")
-        least = "0" if match[3] == "<=" else match[4]
-        greatest = "1" if match[3] == ">=" else match[5] or match[4]
-        limits.append((match[2].capitalize(), _fraction(match[1] or least), _fraction(greatest)))
-    return limits, rows
-
-
-def _linear_rows(part: str, text: str, lattice: Lattice) -> list[Row]:
-    """The rows of an equation or of a chain of inequalities. A bare number is a fraction of all atoms."""
-    pieces = re.split(r"(>=|<=|==?)", part)
-    if len(pieces) < 3 or not all(re.fullmatch(rf"[+-]?{_TERM}(?:[+-]{_TERM})*", side) for side in pieces[::2]):
-        raise InputError(f"Cannot read {part!r} in the composition {text!r}. {_FORMS}")
-    sides, rows = [_linear_form(side, text, lattice) for side in pieces[::2]], []
-    for left, relation, right in zip(sides, pieces[1::2], sides[1:], strict=False):
-        rows += [whole_row(sign * (left - right)) for sign, skip in ((1, "<="), (-1, ">=")) if relation != skip]
-    return rows
-
-
-def _linear_form(side: str, text: str, lattice: Lattice) -> np.ndarray:
-    form = np.zeros(len(lattice.elements))
-    for sign, term in re.findall(r"([+-]?)([^+-]+)", side):
-        number, name, divisor = re.findall(r"^([^A-Z*]*)\*?([A-Za-z]*)/?(.*)$", term)[0]
-        factor = _number(number or "1") / _number(divisor or "1") * (-1 if sign == "-" else 1)
-        if name == VACANCY:
-            form += factor * _vacancies(lattice)
-        elif name:
-            form[_index(name, text, lattice)] += factor
-        else:
-            form += factor
-    return form
-
-
-def _vacancies(lattice: Lattice) -> np.ndarray:
-    """The number of vacancies as a linear form of the counts, from elements whose sites are never vacant."""
-    holds = np.array([[name in site for name in lattice.elements] for site in lattice.allowed], dtype=float)
-    linked = np.linalg.matrix_power(holds.T @ holds, len(lattice.elements)) > 0
-    for members in linked:
-        sites = np.flatnonzero(holds @ members)
-        if lattice.has_vacancies and not any(VACANCY in lattice.allowed[site] for site in sites):
-            return members * lattice.nsites / len(sites) - 1
-    raise InputError("The composition names Va, but on this lattice the atoms do not fix the number of vacancies.")
-
-
-def _formula_limits(text: str, elements: tuple[str, ...]) -> list[tuple[str, float, float]]:
-    amounts = dict.fromkeys(elements, 0.0)
-    parts = _FORMULA_PART.findall(text)
-    if "".join(symbol + amount for symbol, amount in parts) != text or any(amount == "." for _, amount in parts):
-        raise InputError(f"Cannot read the composition {text!r}. {_FORMS}")
-    for symbol, amount in parts:
-        amounts[symbol] = amounts.get(symbol, 0.0) + _number(amount or "1")
-    total = sum(amounts.values())
-    if total == 0:
-        raise InputError(f"The composition {text!r} has no atoms. {_FORMS}")
-    return [(element, amount / total, amount / total) for element, amount in amounts.items()]
-
-
-def _fraction(text: str) -> float:
-    if (value := _number(text)) > 1:
-        raise InputError(f"{text} is not an atom fraction between 0 and 1. {_FORMS}")
-    return value
-
-
-def _number(text: str) -> float:
-    try:
-        value = Fraction(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-    except (ValueError, ZeroDivisionError):
-        raise InputError(f"{text!r} is not a fraction. {_FORMS}") from None
-    digits = len(text.removesuffix("%").partition(".")[2]) + 2 * text.endswith("%")
-    simple = value.limit_denominator(_LARGEST_DENOMINATOR)
-    return float(simple if digits >= _TYPED_DIGITS and abs(simple - value) < 0.7 * 10.0**-digits else value)
+def _clause(element: str, value: Any) -> str:
+    """The text for one entry of a mapping, whose value is a number, a range or text such as ">= 0.5"."""
+    text = ":".join(map(str, value)) if isinstance(value, list | tuple) else str(value).strip()
+    return f"{element}{text}" if text.startswith(("<", ">", "=")) else f"{element}={text}"
