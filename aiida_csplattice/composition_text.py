@@ -145,6 +145,17 @@ def simplified_together(numbers: Sequence[Number], largest_denominator: int) -> 
     return typed if spoils_the_sum or common_denominator > 2 * largest_denominator else simple
 
 
+def with_vacancies_per_atom(text: str) -> str:
+    """Rewrite limits on Va as linear constraints, whose numbers are per atom. Formats 1 and 2 stored them so.
+
+    >>> with_vacancies_per_atom("Va<=0.1"), with_vacancies_per_atom("Va=Y/2")
+    ('Va/1<=0.1', 'Va=Y/2')
+    """
+    if any(limit.species == VACANCY for limit in parse_statement(text).limits):
+        return re.sub(r"Va(?!\s*/)", "Va/1", text)
+    return text
+
+
 def _plain_spelling(text: str) -> str:
     """Return the text with ASCII signs and digits, with Va for a vacancy, and with Cu for x(Cu) or x_Cu."""
     plain = unicodedata.normalize("NFKC", text).strip()

@@ -7,6 +7,7 @@ from unicodedata import normalize
 
 from pydantic import Field, JsonValue, PositiveInt, SerializeAsAny, field_validator, model_validator
 
+from aiida_csplattice.composition_text import with_vacancies_per_atom
 from aiida_csplattice.errors import FORMAT_VERSION, InputError, check_format_version
 from aiida_csplattice.io.text import parse_elements
 from aiida_csplattice.protocols import merge
@@ -95,6 +96,8 @@ class CampaignSettings(LoopSettings):
         values = {"format_version": FORMAT_VERSION, **stored}
         check_format_version(values, "campaign")
         stored_version = values.pop("format_version")
+        if stored_version < 3 and values.get("composition"):
+            values["composition"] = with_vacancies_per_atom(values["composition"])
         for version, earlier_behaviour in _ADDED_IN_FORMAT.items():
             if stored_version < version:
                 values = merge(earlier_behaviour, values)

@@ -10,6 +10,7 @@ from aiida_csplattice.lattice.composition.reading import read_composition
 from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.thermo.mixture import Mixture
 from support.lattices import LATTICES, SPECIAL
 
@@ -146,3 +147,10 @@ def test_vacancies_on_every_site(text):
 def test_what_is_unclear_is_refused(text, cause):
     with pytest.raises(InputError, match=cause):
         Mixture(STEEL, text)
+
+
+def test_a_stored_campaign_keeps_its_vacancies_per_atom():
+    stored = CampaignSettings.parse({"lattice": "cathode.cif", "relaxer": "emt", "composition": "Va=0.25"}).to_stored()
+    for version, counts in ((2, [3, 5]), (3, [3, 4])):
+        settings = CampaignSettings.from_stored(stored | {"format_version": version})
+        assert CompositionWindow.parse(settings.composition, CATHODE).contains(counts)
