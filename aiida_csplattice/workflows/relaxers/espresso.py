@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from aiida import orm
 from aiida.engine import Process
+from aiida.orm.utils.remote import clean_mapping_remote_paths
 from aiida_quantumespresso.calculations.pw import PwCalculation
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 from aiida_quantumespresso.workflows.pw.relax import PwRelaxWorkChain
@@ -21,8 +22,9 @@ from aiida_csplattice.lattice.slabs import fixed_mask
 from aiida_csplattice.protocols import merge, preset
 from aiida_csplattice.relax.plane_waves import faces_differ, k_mesh, vacuum_centre
 from aiida_csplattice.relax.spins import is_magnetic
-from aiida_csplattice.workflows.relaxers.base import Request
+from aiida_csplattice.workflows.relaxers.base import Outcome, Request
 from aiida_csplattice.workflows.relaxers.dft import DftRelaxer, Runs, Step
+from aiida_csplattice.workflows.relaxers.dft_accounts import calculations
 from aiida_csplattice.workflows.relaxers.espresso_pseudos import Pseudos, find_pseudos
 from aiida_csplattice.workflows.relaxers.scheduling import find_code
 
@@ -48,6 +50,9 @@ _FINAL_CONV_THR = 1e-7
 _SAWTOOTH_STEP = 1.0
 # Å^3 that an atom of a sheet is taken to fill. The vacuum dilutes the stress, so its limit is tightened in proportion.
 _ATOM_IN_A_SHEET = 15.0
+# The wavefunctions take gigabytes, and the density megabytes. A restart reads the density and the geometry, and finds
+# the wavefunctions again in one iteration.
+_NO_WAVEFUNCTIONS = {"CONTROL": {"disk_io": "nowf"}}
 
 
 class EspressoRelaxer(DftRelaxer):
@@ -132,7 +137,7 @@ class EspressoRelaxer(DftRelaxer):
         if step.final:
             per_atom = merge(per_atom, {"ELECTRONS": {"conv_thr": _FINAL_CONV_THR}})
         scaled = {name: {key: x * len(atoms) for key, x in values.items()} for name, values in per_atom.items()}
-        parameters = merge(scaled, self.plan["parameters"])
+        parameters = merge(merge(_NO_WAVEFUNCTIONS, scaled), self.plan["parameters"])
         control, system = parameters["CONTROL"], parameters["SYSTEM"]
         if self.plan["magnetic"] and any(step.moments):
             kinds = zip(step.structure.get_site_kindnames(), atoms.symbols, step.moments, strict=True)
@@ -212,6 +217,13 @@ class EspressoRelaxer(DftRelaxer):
         change = np.clip(pressures[-1] / modulus, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP)
         return replace(step, structure=scale_volume(step.structure, orm.Float(exp(change))))
 
+    def conclude(self, node: orm.ProcessNode) -> Outcome:
+        """Judge a job, and then delete its working folders unless `overrides` has ``clean_workdir: false``."""
+        outcome = super().conclude(node)
+        if self.settings.overrides.get("clean_workdir", True):
+            _delete_working_folders(node)
+        return outcome
+
     def _volume_is_off(self, run: orm.ProcessNode) -> bool:
         limit = self.plan["parameters"]["CELL"]["press_conv_thr"]
         relaxing = self._relax == "volume" and run.is_finished_ok and not _is_final(run)
@@ -221,6 +233,18 @@ class EspressoRelaxer(DftRelaxer):
         """Return the pressure above the wanted one, in kbar."""
         stress = run.outputs.output_trajectory.get_array("stress")[-1]
         return float(np.trace(stress)) / 3 * _KBAR_PER_GPA - self.plan["parameters"]["CELL"].get("press", 0.0)
+
+
+def _delete_working_folders(job: orm.ProcessNode) -> None:
+    """Delete the folders of a job's ended calculations. Their inputs and outputs are in the graph."""
+    ended = [run for run in calculations(job) if run.is_terminated and "remote_folder" in run.outputs]
+    folders = [run.outputs.remote_folder for run in ended if not run.outputs.remote_folder.is_cleaned]
+    if not folders:
+        return
+    try:
+        clean_mapping_remote_paths({folders[0].computer.uuid: folders}, silent=True)
+    except Exception as error:  # Each transport has errors of its own, and none of them is worth a finished run.
+        job.logger.warning(f"The working folders could not be deleted: {error}")
 
 
 def _is_final(run: orm.ProcessNode) -> bool:

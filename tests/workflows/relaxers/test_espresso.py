@@ -2,6 +2,7 @@
 
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from ase.constraints import FixAtoms
 from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.settings import mismatches
+from aiida_csplattice.protocols import merge
 from aiida_csplattice.relax.settings import RelaxerSettings
 from aiida_csplattice.workflows.relaxers import registry
 from support.espresso_setup import pw_code, real_espresso
@@ -185,3 +187,33 @@ def test_real_failure_has_a_reason():
     settings = {"kspacing": 1.0, "parameters": {"SYSTEM": {"ecutwfc": 20}, "ELECTRONS": {"electron_maxstep": 1}}}
     relaxer = make_relaxer({**real_espresso(), **settings, "overrides": {"base_relax": {"max_iterations": 1}}}, ("Mo",))
     assert "electronic minimization" in relax(relaxer, mo=bulk("Mo"))["mo"].result["failure"]
+
+
+CHEAP_ALUMINIUM = {"kspacing": 1.0, "final_kspacing": 0.7, "parameters": {"SYSTEM": {"ecutwfc": 12, "ecutrho": 48}}}
+
+
+def working_files(job):
+    folders = [Path(run.outputs.remote_folder.get_remote_path()) for run in calculations(job)]
+    return [path.name for folder in folders for path in folder.rglob("*")]
+
+
+def test_a_real_job_leaves_nothing_on_the_disk_once_it_is_judged():
+    settings = {**real_espresso(), **CHEAP_ALUMINIUM, "relax": "ions"}
+    job = run_job(make_relaxer(settings, ("Al",), "fast"), store_starts(al=bulk("Al")))
+    assert job.is_finished_ok
+    final = calculations(job)[-1].outputs.retrieved.get_object_content("aiida.out")
+    assert "The initial density is read from file" in final
+    assert working_files(job) == []
+
+
+@pytest.mark.extended
+def test_a_real_run_that_is_cut_short_goes_on_without_wavefunctions():
+    static = {"relax": "volume", "final_kspacing": 1.0, "parameters": {"CELL": {"press_conv_thr": 1000}}}
+    settings = merge({**real_espresso(), **CHEAP_ALUMINIUM, "overrides": {"clean_workdir": False}}, static)
+    cut_short = merge(settings, {"parameters": {"ELECTRONS": {"electron_maxstep": 2}}})
+    whole = run_job(make_relaxer(settings, ("Al",), "fast"), store_starts(al=bulk("Al")))
+    restarted = run_job(make_relaxer(cut_short, ("Al",), "fast"), store_starts(al=bulk("Al")))
+    assert calculations(restarted)[-1].inputs.parameters["CONTROL"]["restart_mode"] == "restart"
+    assert restarted.outputs.result["energy_eV"] == pytest.approx(whole.outputs.result["energy_eV"], abs=1e-4)
+    assert any(name.startswith("charge-density") for name in working_files(restarted))
+    assert not [name for name in working_files(restarted) if "wfc" in name]
