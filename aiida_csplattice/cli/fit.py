@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from aiida_csplattice.cli.options import JSON, PROTOCOL, SEED, TRUST
-from aiida_csplattice.cli.output import OVERWRITE, check_output, finish, say
+from aiida_csplattice.cli.output import OVERWRITE, check_output, check_suffix, finish, say
 from aiida_csplattice.cli.reading import files_read, lattice_options, print_reading, reading_payload
 
 
@@ -80,9 +80,11 @@ def command(
             progress=advance,
         )
     check_output(output, files_read(training), overwrite=overwrite)
+    check_suffix(output, ".json")
     print_reading(training)
     given = training.lattice, training.orderings, training.energies
     potential = fit(*given, method, seed=seed or 0, guide=training.guide or None)
+    check_output(output, overwrite=overwrite)  # it may have been edited during the fit
     write_potential(output, potential)
 
     quality = potential.quality

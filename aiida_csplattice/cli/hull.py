@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from aiida_csplattice.cli.options import JSON, TRUST
-from aiida_csplattice.cli.output import OVERWRITE, check_output, finish, say
+from aiida_csplattice.cli.output import OVERWRITE, check_output, check_suffix, finish, say
 from aiida_csplattice.cli.reading import files_read, lattice_options, print_reading, reading_payload
 
 
@@ -30,8 +30,8 @@ def command(
     from aiida_csplattice.cli.progress import progress
     from aiida_csplattice.dataset.importing import import_data, read_data
     from aiida_csplattice.errors import InputError
+    from aiida_csplattice.io.files import write_text
     from aiida_csplattice.io.lattices.load import load_lattice
-    from aiida_csplattice.io.structures.write import write_text
     from aiida_csplattice.report.destination import check_folder
     from aiida_csplattice.report.outputs import REPORT_FILES, hull_csv, write_report
     from aiida_csplattice.report.summary import summary
@@ -54,6 +54,7 @@ def command(
         trust = settings.trust_energies
         reading = import_data(reading, lattice, limits=settings.mapping, trust_energies=trust, progress=advance)
     check_output(output, files_read(reading), overwrite=overwrite)
+    check_suffix(output, ".csv")
     print_reading(reading, warnings=False)
     results = results_of(reading, lattice)
     off_hull = [{"origin": phase.origin, "reason": phase.excluded} for phase in results.phases if phase.excluded]

@@ -33,9 +33,21 @@ SET = click.option(
 )
 CAMPAIGNS = click.argument("identifiers", metavar="ID...", nargs=-1, required=True)
 ROUND = click.option("--round", type=click.IntRange(min=0), help="Take the hull as it stood after this round.")
+
+
+def _check_structure_name(_context: click.Context, _option: click.Parameter, output: Path | None) -> Path | None:
+    """Refuse a name that asks for a format which cannot be written, before any work is done."""
+    if output is not None:
+        from aiida_csplattice.io.structures.write import output_format
+
+        output_format(output)
+    return output
+
+
 STRUCTURE_FILE = click.option(
     "--output",
     "-o",
     type=click.Path(dir_okay=False, path_type=Path),
-    help="File to write: POSCAR or *.vasp, *.cif, *.json (pymatgen entries), or else extended XYZ.",
+    callback=_check_structure_name,
+    help="File to write. Its name sets the format: *.extxyz, POSCAR, *.cif, *.json (pymatgen), *.lmp and others.",
 )

@@ -15,7 +15,22 @@ from aiida_csplattice.errors import InputError
 # Markup is off so that square brackets in users' text are printed as they are.
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
-OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace files that csplattice did not write.")
+OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace files that you wrote or changed.")
+
+#: Suffixes by which other programs would take a table or a potential for something else.
+_SUFFIXES_OF_FORMATS = {
+    *(".csv", ".tsv", ".xls", ".xlsx", ".ods", ".json", ".yaml", ".yml", ".xml", ".html", ".md", ".tex", ".tdb"),
+    *(".png", ".svg", ".pdf", ".jpg", ".pkl", ".npy", ".npz", ".h5", ".parquet", ".zip"),
+    *(".ce", ".mtp", ".db", ".traj", ".xyz", ".extxyz", ".cif", ".vasp", ".lmp"),
+}
+
+
+def check_suffix(output: Path | None, suffix: str) -> None:
+    """Refuse a name that asks for another format than the command's one, whose `suffix` is given."""
+    from aiida_csplattice.io.structures.names import plain_name
+
+    if output is not None and Path(plain_name(output)).suffix in _SUFFIXES_OF_FORMATS - {suffix}:
+        raise InputError(f"{output.name} names a format that this command does not write. End the name in {suffix}.")
 
 
 def check_output(output: Path | None, inputs: Iterable[Path] = (), *, overwrite: bool = False) -> None:

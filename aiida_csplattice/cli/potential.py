@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from aiida_csplattice.cli import options
-from aiida_csplattice.cli.output import OVERWRITE, check_output, finish, say
+from aiida_csplattice.cli.output import OVERWRITE, check_output, check_suffix, finish, say
 from aiida_csplattice.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ def command(
     from aiida_csplattice.io.models.potential_file import write_potential
     from aiida_csplattice.report.destination import check_folder, write_folder
 
+    check_suffix(output, ".json")
     check_output(output, [Path(source)], overwrite=overwrite)
     if out is not None:
         check_folder(out, _FILES, overwrite=overwrite)

@@ -41,5 +41,6 @@ def command(
     out = out or default_folder(results)
     with progress("Writing the results") as advance:
         files = write_outputs(results, out, overwrite=overwrite, progress=advance)
+    out = files[0].parent  # partial results go beside finished ones
     payload = {"campaigns": [c.uuid for c in results.campaigns], "out": out, "files": files}
     finish(as_json, payload | summary(results), stable_table(results), f"Open {out / 'report.html'}.")

@@ -46,8 +46,12 @@ def command(
     if not submit:
         check_results_folder(out, overwrite=overwrite)
     campaign = open_campaign(identifier, profile, submit=submit)
+    from aiida_csplattice.campaigns.results import read_results
     from aiida_csplattice.campaigns.resume import Changes, resume
+    from aiida_csplattice.report.outputs import default_folder
 
+    if out is None and not submit:  # the default folder holds the results so far
+        check_results_folder(default_folder(read_results(campaign)), overwrite=overwrite)
     launch = resume(
         campaign, Changes(**changes), retry_failed=retry_failed, same_scale=same_scale, force=force, say=say
     )

@@ -52,7 +52,7 @@ _ROWS = 30
 @click.option("--growth-shells", type=int, help="Neighbour shells that growth compares and biases. Default: 1.")
 @options.THREADS
 @options.SEED
-@click.option("-o", "--output", type=click.Path(dir_okay=False, path_type=Path), help="File for the structures.")
+@options.STRUCTURE_FILE
 @OVERWRITE
 @options.JSON
 def command(
@@ -77,6 +77,7 @@ def command(
     structures = find_structures(
         potential, settings, charges=charges, extrapolate=extrapolate, limit=None if output else _ROWS, stage=progress
     )
+    check_output(output, overwrite=overwrite)  # it may have been edited during the search
     found, energies = structures.candidates, [atoms.get_potential_energy() for atoms in structures]
     files = write_structures(output, structures, energies, [atoms.info for atoms in structures]) if output else []
     payload = {

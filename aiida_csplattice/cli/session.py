@@ -70,7 +70,7 @@ def launch_and_report(launch: Launch, *, submit: bool, out: Path | None, overwri
         campaign = launch.run(_announce, advance)
     facts, results = status(campaign), read_results(campaign)
     out = out or default_folder(results)
-    write_outputs(results, out, overwrite=overwrite)
+    out = write_outputs(results, out, overwrite=overwrite)[0].parent  # partial results go beside finished ones
     if campaign.state != "finished":
         say(*(f"Error: {facts['message']}" if campaign.state == "failed" else facts["message"]).split("\n"))
     finish(as_json, facts | {"out": out}, stable_table(results), *status_lines(facts), f"Results are in {out}.")

@@ -22,10 +22,15 @@ def command(output: Path | None, overwrite: bool, **given: Any) -> None:
     """
     from aiida_csplattice.io.dft.energy_keys import PREDICTED
     from aiida_csplattice.io.structures.write import write_structures
+    from aiida_csplattice.report.destination import partial_name
 
     def write(result: Any) -> list[Path]:
         info = {PREDICTED: result.energy_eV, "ordering": result.ordering}
-        return write_structures(output, [result.structure], [result.energy_eV], [info]) if output else []
+        if output is None:
+            return []
+        path = partial_name(output) if result.interrupted else output
+        check_output(path, overwrite=overwrite)
+        return write_structures(path, [result.structure], [result.energy_eV], [info])
 
     check_output(output, [Path(given["source"])], overwrite=overwrite)
     thermal.answer("Annealing", write, task="sqs", **given)

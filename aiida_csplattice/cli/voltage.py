@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from aiida_csplattice.cli import options
-from aiida_csplattice.cli.output import OVERWRITE, check_output, finish
+from aiida_csplattice.cli.output import OVERWRITE, check_output, check_suffix, finish
 from aiida_csplattice.cli.progress import progress
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def command(
     from aiida_csplattice.cli.reading import files_read, print_reading
     from aiida_csplattice.dataset.importing import import_data
     from aiida_csplattice.errors import InputError
-    from aiida_csplattice.io.structures.write import write_files
+    from aiida_csplattice.io.files import write_files
     from aiida_csplattice.report.figures import FORMATS, voltage_files
     from aiida_csplattice.report.notes import hull_cautions, provenance
     from aiida_csplattice.report.rows import VOLTAGE_COLUMNS, voltage_rows
@@ -59,6 +59,7 @@ def command(
     targets = [output, *(output.with_suffix(f".{suffix}") for suffix in (*FORMATS, "txt"))] if output else []
     if output in targets[1:]:
         raise InputError(f"{output} is a name of the figure. Give one that ends in .csv.")
+    check_suffix(output, ".csv")
     for target in targets:
         check_output(target, paths, overwrite=overwrite)
     results = _campaigns([source for source in sources if not _is_path(source)], profile) or Results(elements=())

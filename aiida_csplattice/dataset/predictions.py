@@ -15,8 +15,7 @@ from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.energy_keys import AFTER_RELAXATION, ENERGY_KEYS, PREDICTED, SCALE
 from aiida_csplattice.io.lattices.load import Spec, load_lattice
-from aiida_csplattice.io.structures.names import structure_format
-from aiida_csplattice.io.structures.write import write_structures
+from aiida_csplattice.io.structures.write import output_format, write_structures
 from aiida_csplattice.lattice.mapping import DEFAULT_LIMITS, MappingLimits
 from aiida_csplattice.lattice.named import NAMES
 from aiida_csplattice.lattice.parent import VACANCY
@@ -105,7 +104,7 @@ def rmse(predictions: Sequence[Prediction]) -> float | None:
 
 def write_predictions(path: Path, predictions: Sequence[Prediction]) -> None:
     """Write the structures as they came, with the predictions. An energy that they had becomes ``input_energy``."""
-    if structure_format(path) in ("poscar", "cif", "json"):
+    if output_format(path) not in ("xyz", "traj", "db"):
         raise InputError(f"{path} names a format with no place for error bars. Give a name that ends in .extxyz.")
     info = [
         {key: None for key in item.structure.crystal.info if key.lower() in _OUTDATED}

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from aiida_csplattice.io.structures.write import write_text
+from aiida_csplattice.io.files import write_text
 from aiida_csplattice.potentials.stored import potential_from_dict
 from aiida_csplattice.thermo.tasks import perform
 

@@ -1,28 +1,21 @@
-"""Where results may go: only a file that csplattice wrote, and that nobody has changed since, is replaced unasked."""
+"""Where results may go.
 
-import lzma
-import re
-import zlib
+Only a file that csplattice wrote, and that nobody has changed since, is replaced unasked. A partial result, such as
+that of an interrupted run, replaces nothing but another partial result.
+"""
+
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryFile
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.structures.write import read_bytes, seal_holds, write_files
+from aiida_csplattice.io.files import LEDGER, is_unchanged, role_of, write_files
+from aiida_csplattice.io.structures.write import numbered_files, split_name
 
-# Formats with no place for a seal are known by their opening.
-_OPENINGS = (
-    rb'\{\s*"format_version": \d+,\s*"kind": "',
-    rb"formula,natoms,(x_\w+,)*formation_energy_meV,above_hull_meV,spacegroup,uuid,.*,note(,unit,.*_std_K)?\n",
-    rb"\[\]\n\Z",
-    rb"name,reason,round,uuid\n",
-    rb"phase,verdict,became,.*,uuid_after\n",
-    rb"x_from,x_to,voltage_V,phase_from,phase_to\n",
-    rb"phase,mu_from_eV,mu_to_eV,mu,x,uuid\n",
-    rb"order,radius,diameter,multiplicity,functions,eci_meV,std_meV\n",
-    rb"temperature_K,(energy_meV,.*,potential_std_meV|std_K,sampling_std_K,potential_std_K)\b",
-    rb"temperature_K,x_left,x_right,(x_left_std,x_right_std,mu_meV|phase,ordering)\b",
-)
+#: The role of a partial result's files, and the name of the folder that takes them when their own place is taken.
+PARTIAL = "partial"
 
 
 def check_folder(folder: Path, patterns: Iterable[str], *, overwrite: bool = False) -> None:
@@ -31,13 +24,16 @@ def check_folder(folder: Path, patterns: Iterable[str], *, overwrite: bool = Fal
 
 
 def check_files(folder: Path, paths: Iterable[Path], *, overwrite: bool = False) -> None:
-    """Refuse a folder that cannot be written, or `paths` that exist and are not ours."""
-    nearest = next(each for each in folder.absolute().joinpath("_").parents if each.exists())
+    """Refuse a folder that cannot be written, or `paths` that exist and are not as csplattice wrote them."""
+    absolute = folder.absolute()
+    nearest = next(each for each in (absolute, *absolute.parents) if each.exists())
     try:
         TemporaryFile(dir=nearest).close()
     except OSError as error:
         raise InputError(f"Cannot write results to {folder}: {error.strerror}.") from None
-    if not overwrite and (foreign := [str(path) for path in paths if path.is_file() and not is_ours(path)]):
+    if overwrite:
+        return
+    if foreign := [str(path) for path in paths if path.is_file() and not is_unchanged(path)]:
         raise InputError(
             f"This would replace {', '.join(foreign)}, which csplattice did not write, or which changed since. "
             "Choose another place, or give --overwrite."
@@ -45,50 +41,67 @@ def check_files(folder: Path, paths: Iterable[Path], *, overwrite: bool = False)
 
 
 def write_folder(
-    folder: Path, files: Mapping[str, str | bytes], patterns: Iterable[str], *, overwrite: bool = False
+    folder: Path,
+    files: Mapping[str, str | bytes],
+    patterns: Iterable[str],
+    *,
+    overwrite: bool = False,
+    partial: bool = False,
 ) -> list[Path]:
-    """Write all the files or none, and remove what else earlier results left under the globs `patterns`."""
+    """Write all the files or none, and remove what else earlier results left under the globs `patterns`.
+
+    If the result is `partial` and would replace anything but another partial result, it goes to the subfolder
+    ``partial`` instead, even with `overwrite`. The paths that are returned say where it went.
+    """
+    patterns = tuple(patterns)
+    if partial:
+        folder = _place_for_partial(folder, files)
     contents = {folder / name: content for name, content in files.items()}
     check_files(folder, contents, overwrite=overwrite)
-    is_rewrite = any(path.exists() for path in contents)  # or else a lone potential.json is that of `fit`
-    stale = [path for path in _matches(folder, patterns) if is_rewrite and path not in contents and is_ours(path)]
-    write_files(contents)
+    stale = [path for path in _matches(folder, patterns) if path not in contents and is_unchanged(path)]
+    if partial:
+        stale = [path for path in stale if role_of(path) == PARTIAL]
+    elif not any(path.exists() for path in contents):
+        stale = []  # they are another command's results, such as the potential.json of `fit`
+    write_files(contents, role=PARTIAL if partial else "")
     for path in stale:
         path.unlink()
+    if not partial:
+        _remove_partial(folder / PARTIAL, [*files, *patterns])
     return list(contents)
 
 
-def is_ours(path: Path) -> bool:
-    """Tell whether replacing a file loses nothing but our own earlier output."""
-    try:
-        content = read_bytes(path)
-    except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error):
-        return False
-    if (sealed := seal_holds(content)) is not None:
-        return sealed
-    return not content or any(re.match(opening, content) for opening in _OPENINGS) or _of_first_release(path, content)
+def partial_name(path: Path) -> Path:
+    """Return the name for a partial result that was meant for `path`: that one if it is free, or else one beside it."""
+    stem, suffix = split_name(path)
+    name = path
+    for number in count(1):
+        if not name.is_file() and not numbered_files(name):
+            break
+        name = path.with_name(f"{stem}.{PARTIAL}{number if number > 1 else ''}{suffix}")
+    return name
 
 
-def _of_first_release(path: Path, content: bytes) -> bool:
-    """Know the files that version 0.1.0 wrote, which have no seal."""
-    if path.parent.name == "figures":
-        page = path.parent.with_name("report.html")
-        return b"Matplotlib" in content and page.is_file() and _is_unsealed_page(page.read_bytes())
-    frames = re.findall(rb"^.*Properties=.*$", content, flags=re.MULTILINE)
-    return _is_unsealed_page(content) or (bool(frames) and all(map(_is_our_frame, frames)))
+def _place_for_partial(folder: Path, names: Iterable[str]) -> Path:
+    place = folder
+    for number in count(1):
+        taken = [place / name for name in names if (place / name).exists()]
+        if not place.is_file() and all(role_of(path) == PARTIAL for path in taken):
+            break
+        place = folder / f"{PARTIAL}{number if number > 1 else ''}"
+    return place
 
 
-def _is_unsealed_page(content: bytes) -> bool:
-    return b"<footer>Made by aiida-csplattice " in content and seal_holds(content) is None
-
-
-def _is_our_frame(line: bytes) -> bool:
-    """ASE carries our keys into a user's own calculation, so the energy must still be the one that we gave."""
-    values = dict(re.findall(rb"(\w+)=(\S*)", line))
-    if given := values.get(b"predicted_energy") or values.get(b"energy_after_relaxation"):
-        return bool(given == values.get(b"energy"))
-    bare = values[b"Properties"] == b"species:S:1:pos:R:3"
-    return b"not_predicted" in values or (bare and b"uuid" in values and b"energy_scale" in values)
+def _remove_partial(folder: Path, patterns: Iterable[str]) -> None:
+    """Remove the unchanged files of a partial result, which a finished one has overtaken, and then empty folders."""
+    overtaken = [path for path in _matches(folder, patterns) if role_of(path) == PARTIAL]
+    for path in overtaken:
+        path.unlink()
+    for emptied in sorted({path.parent for path in overtaken}, reverse=True):
+        with suppress(OSError):
+            if [path.name for path in emptied.iterdir()] == [LEDGER]:
+                (emptied / LEDGER).unlink()
+                emptied.rmdir()
 
 
 def _matches(folder: Path, patterns: Iterable[str]) -> list[Path]:

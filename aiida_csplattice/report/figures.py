@@ -14,7 +14,7 @@ from aiida_csplattice.analysis.text import listing, mev, printable
 from aiida_csplattice.analysis.voltage import VoltageCurve
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import NEAR_STABLE
-from aiida_csplattice.io.structures.write import SEAL
+from aiida_csplattice.io.files import SEAL
 from aiida_csplattice.report.notes import SLIGHT, provenance
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ STYLE = {
 FORMATS: dict[str, dict[str, Any]] = {
     "svg": {"Date": None, "Creator": SEAL},
     "pdf": {"CreationDate": None, "Creator": SEAL},
-    "png": {"Software": SEAL},
+    "png": {"Software": "csplattice"},
 }
 DOTS_PER_INCH = 300
 MOST_PANELS = 15

@@ -41,6 +41,7 @@ RESULT_FILES = (
     *("potential.json", f"potential-{'[0-9a-f]' * 8}.json", *REPORT_FILES),
 )
 
+_SHARE_OF_DATA = 0.6  # of the time that writing takes; the page and the figures take the rest
 
 Progress = Callable[[float, float], None] | None
 
@@ -48,13 +49,19 @@ Progress = Callable[[float, float], None] | None
 def write_outputs(
     results: Results, out_dir: str | Path, *, overwrite: bool = False, progress: Progress = None
 ) -> list[Path]:
-    """Write the structures, tables, potential, report and figures into a folder, and return their paths."""
-    files = _data_files(results, _part(progress, 0, 0.6))
+    """Write the structures, tables, potential, report and figures into a folder, and return their paths.
+
+    The results of a campaign that has not finished are partial, so they go beside those of one that has.
+    """
+    folder = Path(out_dir)
+    files = _data_files(results, _part(progress, 0, _SHARE_OF_DATA))
     try:
-        files |= _report_files(results, _part(progress, 0.6, 1))
-    finally:  # a fault in drawing costs no data
-        written = write_folder(Path(out_dir), files, RESULT_FILES, overwrite=overwrite)
-    return written
+        files |= _report_files(results, _part(progress, _SHARE_OF_DATA, 1))
+    except BaseException:  # a fault in drawing, or Ctrl-C, costs no data
+        write_folder(folder, files, RESULT_FILES, partial=True)
+        raise
+    partial = any(campaign.state != "finished" for campaign in results.campaigns)
+    return write_folder(folder, files, RESULT_FILES, overwrite=overwrite, partial=partial)
 
 
 def default_folder(results: Results) -> Path:

@@ -12,7 +12,7 @@ from aiida_csplattice.analysis.phases import Analysis
 from aiida_csplattice.analysis.standings import Standings
 from aiida_csplattice.analysis.text import amount, mev, short_listing
 from aiida_csplattice.hull.lower import NEAR_STABLE
-from aiida_csplattice.io.structures.write import SEAL
+from aiida_csplattice.io.files import SEAL
 from aiida_csplattice.report.notes import SLIGHT, coverage, dft_remark, guide_remark, hull_cautions, provenance
 from aiida_csplattice.report.page_data import marked_formula, marked_symbol, page_data
 from aiida_csplattice.report.rows import left_out_rows, survival_rows

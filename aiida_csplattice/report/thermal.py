@@ -111,7 +111,13 @@ class Cooling(_Result):
             f"Canonical Monte Carlo of {self.composition} in {self.cell_atoms[-1]} atoms. Energies are from the end "
             f"members, and bands are one standard deviation. Dashed lines mark transitions. {SCOPE}"
         )
-        return write_folder(Path(folder), files | saved("cooling", self.plot(), caption), (), overwrite=overwrite)
+        return write_folder(
+            Path(folder),
+            files | saved("cooling", self.plot(), caption),
+            (),
+            overwrite=overwrite,
+            partial=self.interrupted,
+        )
 
 
 class PhaseDiagram(_Result):
@@ -146,7 +152,13 @@ class PhaseDiagram(_Result):
             f"Phase diagram of {'-'.join(self.species)}, from semi-grand Monte Carlo on {self.cell_sites} sites. "
             f"Two-phase fields are grey. Open circles mark boundaries at which no such field was resolved. {SCOPE}"
         )
-        return write_folder(Path(folder), files | saved("diagram", self.plot(), caption), (), overwrite=overwrite)
+        return write_folder(
+            Path(folder),
+            files | saved("diagram", self.plot(), caption),
+            (),
+            overwrite=overwrite,
+            partial=self.interrupted,
+        )
 
 
 class Quasirandom(_Result):

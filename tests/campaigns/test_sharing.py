@@ -35,7 +35,7 @@ def no_figures(monkeypatch):
 def seen(identifier, folder):
     """All that a reader gets from a campaign: the files of its report, and the story of each structure."""
     csplattice("report", identifier, "--out", folder)
-    files = {path.name: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    files = {path.name: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
     rows = csplattice("phases", identifier, "--within", "inf")["phases"]
     return files | {row["uuid"]: csplattice("why", row["uuid"]) for row in rows}
 

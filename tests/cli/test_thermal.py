@@ -71,7 +71,7 @@ def test_ctrl_c_keeps_the_temperatures_that_are_done(monkeypatch, request):
 )
 def test_bad_input_exits_2_with_its_cause(words, cause):
     assert cause in csplattice(words[0], "ising.json", *words[1:], status=2)["error"]
-    assert [path.name for path in Path().iterdir()] == ["ising.json"]
+    assert [path.name for path in Path().glob("[!.]*")] == ["ising.json"]
 
 
 @pytest.mark.parametrize("when", ["never", pytest.param("always", marks=pytest.mark.extended)])

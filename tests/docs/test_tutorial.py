@@ -17,7 +17,7 @@ def test_the_tutorial_and_the_example_query(no_profile):
         assert "budget of 11 is spent" in page.show("csplattice run")
         assert "Margin" in page.show("csplattice resume")
         assert 11 < rows("cuau/hull.csv") <= 19
-        assert {".svg", ".pdf", ".png", ".txt"} == {path.suffix for path in Path("cuau/figures").iterdir()}
+        assert {".svg", ".pdf", ".png", ".txt"} == {path.suffix for path in Path("cuau/figures").glob("[!.]*")}
         assert "AuCu3" in page.show("csplattice phases")
         assert "Fractions are of the atoms" in page.show("csplattice decompose")
         page.show("csplattice refine")

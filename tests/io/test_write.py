@@ -20,7 +20,7 @@ def test_what_is_written_is_read_back(tmp_path, name):
     orderings = [random_ordering(lattice, rng, size) for size in (2, 5, 7)]
     structures = [to_atoms(lattice, ordering)[::-1] for ordering in orderings]
     paths = write_structures(tmp_path / "new" / name, structures, [-1.0, -2.0, -3.0])
-    assert sorted(paths) == sorted((tmp_path / "new").iterdir())
+    assert sorted(paths) == sorted((tmp_path / "new").glob("[!.]*"))
     entries = read_data(paths, need_energy=False).structures
     assert [map_structure(lattice, entry.atoms).ordering for entry in entries] == [
         canonical(lattice, ordering) for ordering in orderings

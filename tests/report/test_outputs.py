@@ -47,7 +47,7 @@ def written(tmp_path_factory):
 
 def test_the_files_of_a_campaign(written):
     results, folder, paths = written
-    assert set(paths) == {path for path in folder.rglob("*") if path.is_file()}
+    assert set(paths) == {path for path in folder.rglob("[!.]*") if path.is_file()}
     rows = rows_of(folder / "hull.csv")
     first = ["formula", "natoms", "x_Mo", "x_Ta", "formation_energy_meV", "above_hull_meV", "spacegroup", "uuid"]
     assert list(rows[0])[:8] == first

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.files import write_text
 from aiida_csplattice.io.limits import MAX_POTENTIAL_BYTES
-from aiida_csplattice.io.structures.write import write_text
 from aiida_csplattice.io.text import read_text
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.stored import potential_from_dict

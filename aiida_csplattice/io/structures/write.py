@@ -1,14 +1,9 @@
-"""Write structures for other programs. A file appears whole or not at all."""
+"""Write structures for other programs, in the format that the file's name asks for."""
 
-import bz2
 import glob
-import gzip
 import json
-import lzma
-import os
 import re
 import warnings
-import zlib
 from collections.abc import Mapping, Sequence
 from io import StringIO
 from pathlib import Path
@@ -16,69 +11,38 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io.extxyz import write_extxyz
 from ase.io.vasp import write_vasp
 
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.files import CODECS, SEAL, role_of, write_files, write_text
+from aiida_csplattice.io.structures import ase_output
 from aiida_csplattice.io.structures.atat import format_lattice, format_structure
-from aiida_csplattice.io.structures.names import structure_format
+from aiida_csplattice.io.structures.names import plain_name, structure_format
 from aiida_csplattice.lattice.parent import Lattice
 
 Energies = Sequence[float | None] | np.ndarray
 
-SEAL = "csplattice:00000000"
-"""Put this once in a file's content. Writing turns the zeros into a checksum, by which we know the file as our own."""
-
-_SEALED = re.compile(rb"csplattice:[0-9a-f]{8}")
-_ONE_OF_SEVERAL = f"one of several, {SEAL}"
-_CODECS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
+_OWN_FORMATS = ("xyz", "poscar", "cif", "json", "atat")
+_HOLD_SEVERAL = ("xyz", "json", *ase_output.COLLECTIONS)
+#: The role of a numbered file. Only such a file is removed when a later result has fewer structures.
+_ONE_OF_SEVERAL = "one of several"
 
 
-def write_text(path: str | Path, text: str) -> None:
-    """Write one file, as `write_files` does."""
-    write_files({Path(path): text})
-
-
-def write_files(files: Mapping[Path, str | bytes]) -> None:
-    """Write every file or, on a full disk, none. Folders are made as needed, and ``*.gz`` is compressed."""
-    pending: dict[Path, Path] = {}
-    try:
-        for path, given in files.items():
-            content = _sealed(given.encode() if isinstance(given, str) else given)
-            if codec := _CODECS.get(path.suffix.lower()):
-                content = codec.compress(content)
-            if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
-                path.write_bytes(content)
-                continue
-            target = Path(os.path.realpath(path))
-            target.parent.mkdir(parents=True, exist_ok=True)
-            pending[target] = target.with_name(f".{target.name[:100]}.{os.getpid()}.{len(pending)}.tmp")
-            pending[target].write_bytes(content)
-        for path, temporary in pending.items():
-            temporary.replace(path)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
-    finally:
-        for temporary in filter(os.path.lexists, pending.values()):
-            temporary.unlink()
-
-
-def read_bytes(path: Path) -> bytes:
-    """Return what `write_files` was given, sealed."""
-    codec = _CODECS.get(path.suffix.lower())
-    return codec.decompress(path.read_bytes()) if codec else path.read_bytes()
-
-
-def seal_holds(content: bytes) -> bool | None:
-    """Tell whether a file is as it was sealed; None if it has no seal."""
-    blank, count = _SEALED.subn(SEAL.encode(), content, count=1)
-    return _sealed(blank) == content if count else None
-
-
-def _sealed(content: bytes) -> bytes:
-    if content.startswith(b"\x89PNG"):  # its own checksums would break
-        return content
-    return _SEALED.sub(b"csplattice:%08x" % zlib.crc32(content), content, count=1)
+def output_format(path: Path) -> str:
+    """Return the format that a name asks for, or refuse it. A name that asks for none gets extended XYZ."""
+    if kind := ase_output.ase_format(path):
+        return kind
+    if (kind := structure_format(path)) in _OWN_FORMATS:
+        return str(kind)
+    name = plain_name(path)
+    if re.fullmatch(r"(\.txt|\.[0-9]+)?", Path(name).suffix):
+        return "xyz"
+    raise InputError(
+        f"{path.name} names no format in which structures can be written. Choose from *.extxyz, POSCAR or *.vasp, "
+        f"*.cif, *.json (pymatgen entries), str.out (ATAT), {', '.join(ase_output.NAMES)}."
+    )
 
 
 def write_structures(
@@ -89,41 +53,62 @@ def write_structures(
 ) -> list[Path]:
     """Write structures with their energies (eV per cell) and one mapping of `info` each. Return the files written.
 
-    The name sets the format: POSCAR (also ``*.vasp``), ``*.cif``, pymatgen entries for ``*.json``, else extended XYZ.
-    POSCAR and CIF hold one structure, so several go to numbered files: ``found-1.cif``, ``found-2.cif``.
+    The name sets the format, as `output_format` says. Where that holds one structure, several go to numbered files:
+    ``found-1.cif``, ``found-2.cif``.
     """
     path = Path(path)
     energies = [None] * len(atoms_list) if energies is None else energies
     info = [{}] * len(atoms_list) if info is None else info
-    kind = structure_format(path)
-    if kind in ("poscar", "cif"):
-        paths, seal = _numbered(path, len(atoms_list)), _ONE_OF_SEVERAL if len(atoms_list) > 1 else SEAL
-        texts = [
-            format_poscar(atoms).replace("\n", f" {seal}\n", 1)
-            if kind == "poscar"
-            else f"# {seal}\n{format_cif(atoms)}"
-            for atoms in atoms_list
-        ]
-        write_files(dict(zip(paths, texts, strict=True)))
-        for earlier in set(numbered_files(path)).difference(paths):
-            if b"one of several, csplattice:" in (content := read_bytes(earlier)) and seal_holds(content):
-                earlier.unlink()
-        return paths
-    if kind == "json":
+    kind = output_format(path)
+    if kind not in _HOLD_SEVERAL:
+        return _write_one_each(path, kind, atoms_list, [values.get("uuid") for values in info])
+    if kind == "xyz":
+        write_text(path, format_extxyz(atoms_list, energies, info))
+    elif kind == "json":
         entries = pymatgen_entries(atoms_list, energies, [values.get("uuid") for values in info])
         for entry in entries[:1]:
             entry.data["written_by"] = SEAL
         write_text(path, json.dumps([entry.as_dict() for entry in entries]) + "\n")
     else:
-        write_text(path, format_extxyz(atoms_list, energies, info))
+        frames = [_with_results(*frame) for frame in zip(atoms_list, energies, info, strict=True)]
+        write_files({path: ase_output.ase_bytes(kind, frames, elements=())})
     return [path]
+
+
+def _write_one_each(path: Path, kind: str, atoms_list: Sequence[Atoms], ids: Sequence[str | None]) -> list[Path]:
+    """Write a file for each structure, and remove the numbered files of an earlier, longer result."""
+    elements = sorted({symbol for atoms in atoms_list for symbol in atoms.symbols})
+    paths = _numbered(path, len(atoms_list))
+    contents = [_one_structure(kind, atoms, name, elements) for atoms, name in zip(atoms_list, ids, strict=True)]
+    write_files(dict(zip(paths, contents, strict=True)), role=_ONE_OF_SEVERAL if len(paths) > 1 else "")
+    for earlier in set(numbered_files(path)).difference(paths):
+        if role_of(earlier) == _ONE_OF_SEVERAL:
+            earlier.unlink()
+    return paths
+
+
+def _one_structure(kind: str, atoms: Atoms, identifier: str | None, elements: Sequence[str]) -> str | bytes:
+    if kind == "poscar":
+        return format_poscar(atoms).replace("\n", f" {SEAL}\n", 1)
+    if kind == "cif":
+        names_it = f"# Structure {identifier}\n" if identifier else ""
+        return f"# {SEAL}\n{names_it}{format_cif(atoms)}"
+    return format_structure(atoms) if kind == "atat" else ase_output.ase_bytes(kind, [atoms], elements)
+
+
+def _with_results(atoms: Atoms, energy: float | None, info: Mapping[str, Any]) -> Atoms:
+    frame = atoms.copy()
+    frame.info = {key: value for key, value in {**atoms.info, **info}.items() if value is not None}
+    frame.calc = None if energy is None else SinglePointCalculator(frame, energy=float(energy))
+    return frame
 
 
 def numbered_files(path: Path) -> list[Path]:
     """Return the files beside `path` that have the names which `write_structures` gives to several structures."""
-    if structure_format(path) not in ("poscar", "cif"):
+    kind = ase_output.ase_format(path) or structure_format(path)
+    if kind in (*_HOLD_SEVERAL, "table", None):
         return []
-    stem, suffix = _split(path)
+    stem, suffix = split_name(path)
     found = path.parent.glob(f"{glob.escape(stem)}-*{glob.escape(suffix)}")
     return [each for each in found if each.is_file() and each.name[len(stem) + 1 :].removesuffix(suffix).isdigit()]
 
@@ -139,10 +124,8 @@ def format_extxyz(atoms_list: Sequence[Atoms], energies: Energies, info: Sequenc
 
 def format_poscar(atoms: Atoms) -> str:
     """Return a POSCAR with one block per element and a right-handed cell, as VASP needs. Fixed atoms stay fixed."""
-    tidy = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True, constraint=atoms.copy().constraints)
+    tidy = ase_output.right_handed(atoms)
     order = np.argsort(atoms.get_chemical_symbols(), kind="stable")
-    tidy.set_cell(tidy.cell[:] * np.sign(np.linalg.det(tidy.cell[:])), apply_constraint=False)
-    tidy.wrap()
     text = StringIO()
     write_vasp(text, tidy[order], direct=True)
     return text.getvalue()
@@ -184,18 +167,19 @@ def write_atat(
         if end is not None:
             files[f"{number}/str_relax.out"] = format_structure(end)
         files[f"{number}/energy"] = f"{float(energy)!r}\n"
-    write_files({folder / name: text for name, text in files.items()})
+    write_files({folder / name: text for name, text in files.items()}, remember=False)
 
 
 def _numbered(path: Path, count: int) -> list[Path]:
     if count == 1:
         return [path]
-    stem, suffix = _split(path)
+    stem, suffix = split_name(path)
     return [path.with_name(f"{stem}-{number:0{len(str(count))}}{suffix}") for number in range(1, count + 1)]
 
 
-def _split(path: Path) -> tuple[str, str]:
-    stem = Path(path.stem).stem if path.suffix.lower() in _CODECS else path.stem
+def split_name(path: Path) -> tuple[str, str]:
+    """Return a file's stem, and its suffix with that of any compression."""
+    stem = Path(path.stem).stem if path.suffix.lower() in CODECS else path.stem
     return stem, path.name.removeprefix(stem)
 
 
