@@ -6,6 +6,7 @@ Only the names that question a profile load AiiDA, when they are first used.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from aiida_csplattice.builders.sqs import Quasirandom, sqs
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.exploration import Exploration, explore
@@ -16,7 +17,7 @@ from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.report.phase_hull import HullPhase, PhaseHull, convex_hull
-from aiida_csplattice.report.thermal import Cooling, PhaseDiagram, Quasirandom, cool, phase_diagram, sqs
+from aiida_csplattice.report.thermal import Cooling, PhaseDiagram, cool, phase_diagram
 from aiida_csplattice.search.structures import search
 
 if TYPE_CHECKING:

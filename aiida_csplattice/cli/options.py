@@ -20,6 +20,20 @@ SUPERCELL = click.option(
     help="Multiples of the lattice file's cell, or else of the conventional cell: AxBxC, nine integers, "
     "or a structure file that has the cell.",
 )
+CELL_COMPOSITION = click.option(
+    "--composition",
+    help="A formula such as Cu3Au or LiVa (Va is a vacancy), or 'Cu=0.3'. Default: the file's occupancies.",
+)
+CELL_CHARGES = click.option(
+    "--charges",
+    help="Oxidation states, such as Li=1,Ni=3:4,O=-2, or none. Default: the file's. They keep the cell neutral.",
+)
+MIN_DISTANCE = click.option(
+    "--min-distance",
+    type=float,
+    metavar="Å",
+    help="Partly filled sites closer than this exclude each other. Default: by radii.",
+)
 OUT = click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="Folder for the result files.")
 BUDGET = click.option("--budget", type=click.IntRange(min=0), help="Most relaxations in all, across resumes.")
 RELAXER = click.option(

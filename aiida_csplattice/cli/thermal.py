@@ -1,4 +1,4 @@
-"""What ``cool``, ``diagram`` and ``sqs`` share."""
+"""What ``cool`` and ``diagram`` share."""
 
 import re
 from collections.abc import Callable

@@ -63,7 +63,7 @@ def to_atoms(lattice: Lattice, ordering: Ordering, supercell: np.ndarray | None 
     if supercell is None:
         cell = np.array(minkowski_reduce(hnf_matrix(ordering.hnf) @ lattice.cell, lattice.pbc)[0])
     else:
-        cell = supercell @ lattice.cell
+        cell = (supercell @ lattice.cell).round(12) + 0.0  # so that a cube is written with zeros
     if np.linalg.det(cell) < 0:
         cell = -cell if lattice.pbc[2] else cell[[1, 0, 2]]
     symbols = [lattice.elements[index] for index in elements[order]]

@@ -27,7 +27,7 @@ MAX_GIVEN_SITES = 2000  # before reduction to the primitive cell
 _COINCIDENT = 0.05  # Å between two sites that are really one
 # Atoms cannot be closer than this share of the sum of their covalent radii. The U-O bond of uranyl is at 0.67.
 _OVERLAP = 0.65
-_SHORTEST_BOND = 1.05  # Å, between atoms other than hydrogen
+_SHORTEST_BOND = 1.05  # Å. Only a bond of hydrogen to another element is shorter in a crystal.
 _LONGEST_EXCLUSION = 10.0  # Å
 
 Geometry = Literal["bulk", "slab", "sheet"]
@@ -358,7 +358,7 @@ def _close_pairs(
         return ()
     radii = np.array([min(covalent_radii[atomic_numbers[name]] for name in allowed[b][:-1]) for b in optional])
     heavy = np.array(["H" not in allowed[basis] for basis in optional])
-    limits = np.maximum(_OVERLAP * (radii[:, None] + radii), _SHORTEST_BOND * np.outer(heavy, heavy))
+    limits = np.maximum(_OVERLAP * (radii[:, None] + radii), _SHORTEST_BOND * np.equal.outer(heavy, heavy))
     limits = limits if least is None else np.full_like(limits, least)
     reach = np.ceil(limits.max() * np.linalg.norm(np.linalg.inv(cell), axis=0)).astype(int) + 1
     offsets, pairs = positions[optional] - positions[optional, None], []

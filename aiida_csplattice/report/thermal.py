@@ -1,4 +1,4 @@
-"""Coolings, phase diagrams and quasirandom structures: the library's functions, and their tables and files."""
+"""Coolings and phase diagrams: the library's functions, and their tables and files."""
 
 from __future__ import annotations
 
@@ -161,33 +161,7 @@ class PhaseDiagram(_Result):
         )
 
 
-class Quasirandom(_Result):
-    """A special quasirandom `structure`. `to_dataframe` lists each cluster's mismatch with the random alloy."""
-
-    _table = "clusters"
-
-    def _lines(self) -> list[str]:
-        exact = f"to {self.pairs_exact_to_A:.2f} Å" if self.pairs_exact_to_A else "in no whole shell"
-        return [
-            f"{self.composition} in {self.atoms} atoms: pairs match the random alloy exactly {exact}.",
-            f"Mixing energy in meV/atom: {self.random_energy_meV:.1f} ± {self.random_std_meV:.1f} for the random "
-            f"alloy, {self.mixing_energy_meV:.1f} for this cell.",
-        ]
-
-    @property
-    def structure(self) -> Atoms:
-        """The cell, on ideal sites."""
-        return to_atoms(self.lattice, Ordering.from_key(self.ordering))
-
-    def plot(self) -> Figure:
-        """Draw the mismatch against the clusters' size."""
-        from aiida_csplattice.report.thermal_figures import sqs_figure
-
-        with paper_style():
-            return sqs_figure(self.values)
-
-
-RESULTS: dict[str, Any] = {"cool": Cooling, "diagram": PhaseDiagram, "sqs": Quasirandom}
+RESULTS: dict[str, Any] = {"cool": Cooling, "diagram": PhaseDiagram}
 
 
 def _kelvin(found: Mapping[str, Any]) -> str:
@@ -239,20 +213,3 @@ def phase_diagram(
     """Return the temperature-composition diagram of two species. `elements` picks them where more can mix."""
     sampling = {"temperatures": temperatures, "atoms": atoms, "sweeps": sweeps}
     return _result(potential, task="diagram", elements=elements, seed=seed, threads=threads, **sampling)
-
-
-def sqs(
-    potential: Source,
-    composition: str | Mapping[str, float],
-    atoms: int,
-    *,
-    cutoffs: Sequence[float] | None = None,
-    seed: int = 0,
-    threads: int | None = None,
-) -> Quasirandom:
-    """Return the best special quasirandom structure of so many atoms, and the random alloy's mixing energy.
-
-    `cutoffs` are the longest edges in Å of the pairs, triplets and so on that are to match.
-    """
-    wanted = {"composition": composition, "atoms": atoms, "cutoffs": cutoffs}
-    return _result(potential, task="sqs", seed=seed, threads=threads, **wanted)

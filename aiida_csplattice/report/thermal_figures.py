@@ -1,4 +1,4 @@
-"""The figures of a cooling, a phase diagram and a quasirandom structure."""
+"""The figures of a cooling and a phase diagram."""
 
 from __future__ import annotations
 
@@ -120,15 +120,3 @@ def _bands(fields: Sequence[Row], kelvins: list[float]) -> list[list[Row]]:
             else:
                 bands.append([field])
     return bands
-
-
-def sqs_figure(result: Row) -> Figure:
-    """Draw each cluster's mismatch against its diameter."""
-    figure = _figure(4.5, 3)
-    axes = figure.subplots()
-    for order in sorted({cluster["order"] for cluster in result["clusters"]} - {1}):
-        points = [(c["diameter_A"], c["mismatch"]) for c in result["clusters"] if c["order"] == order]
-        axes.plot(*np.transpose(points), "o", label=f"{order} sites")
-    axes.set(xlabel="Cluster diameter (Å)", ylabel="Distance from the random alloy's correlation")
-    axes.legend()
-    return figure

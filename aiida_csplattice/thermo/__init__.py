@@ -1,1 +1,1 @@
-"""Configurational thermodynamics of a potential: Monte Carlo, phase diagrams and quasirandom structures."""
+"""Configurational thermodynamics of a potential: Monte Carlo and phase diagrams."""

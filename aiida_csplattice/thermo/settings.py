@@ -1,4 +1,4 @@
-"""What a cooling, a phase diagram or a quasirandom structure is asked for."""
+"""What a cooling or a phase diagram is asked for."""
 
 import math
 from typing import Annotated, Any
@@ -9,7 +9,6 @@ from aiida_csplattice.lattice.composition.window import as_text
 from aiida_csplattice.settings_model import SettingsModel
 
 MAX_ATOMS = 200_000
-MAX_SQS_ATOMS = 2_000
 MAX_TEMPERATURES = 500
 _COLDEST, _HOTTEST = 0.1, 1e5  # K
 
@@ -72,16 +71,3 @@ class DiagramSettings(_Sampling):
         if names is not None and (len(names) != 2 or names[0] == names[1]):
             raise ValueError(f"Give two species, such as Au,Cu, not {value!r:.80}.")
         return names
-
-
-class SqsSettings(_Common):
-    """`cutoffs` are the longest edges in Å of the pairs, triplets and so on that are to match the random alloy."""
-
-    composition: str
-    atoms: Annotated[int, Field(ge=2, le=MAX_SQS_ATOMS)]
-    cutoffs: Annotated[tuple[Annotated[float, Field(ge=0)], ...], Field(min_length=1, max_length=4)] | None = None
-
-    @field_validator("cutoffs", mode="before")
-    @classmethod
-    def _read_cutoffs(cls, value: Any) -> Any:
-        return None if value is None else _words(value, ",")

@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from aiida_csplattice.cells.sqs.design import SqsDesigner
+from aiida_csplattice.cells.sqs.settings import SqsSettings
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.thermo.cooling import Cooler
 from aiida_csplattice.thermo.diagram import Mapper
 from aiida_csplattice.thermo.sampling import Progress, Sampler
-from aiida_csplattice.thermo.settings import CoolSettings, DiagramSettings, SqsSettings
-from aiida_csplattice.thermo.sqs import Designer
+from aiida_csplattice.thermo.settings import CoolSettings, DiagramSettings
 
 _TASKS: dict[str, tuple[Any, Callable[..., Any]]] = {
     "cool": (CoolSettings, Cooler),
     "diagram": (DiagramSettings, Mapper),
-    "sqs": (SqsSettings, Designer),
+    "sqs": (
+        SqsSettings,
+        lambda potential, settings, sampler: SqsDesigner.of_potential(potential, settings, sampler.progress),
+    ),
 }
 
 

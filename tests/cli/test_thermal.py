@@ -1,4 +1,4 @@
-"""`cool`, `diagram` and `sqs`, on a potential file and on a campaign."""
+"""`cool` and `diagram`, on a potential file and on a campaign."""
 
 import csv
 import signal
@@ -66,7 +66,6 @@ def test_ctrl_c_keeps_the_temperatures_that_are_done(monkeypatch, request):
         (["cool", "--composition", "CuZn", "--atoms", 2], "too small"),
         (["cool", "--composition", "CuZn", "--temperatures", "hot"], "HIGH:LOW:STEP"),
         (["diagram", "--elements", "Cu,Au"], "two species"),
-        (["sqs", "--composition", "Cu3Zn", "--atoms", 10], "8 or 12"),
     ],
 )
 def test_bad_input_exits_2_with_its_cause(words, cause):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import sqrt
 from pathlib import Path
 from typing import Any
@@ -69,6 +69,26 @@ def load_lattice(
     return lattice if is_in_angstrom(sites) else scaled_to(lattice, structures)
 
 
+@dataclass(frozen=True, eq=False)
+class GivenSites:
+    """The `sites` as a file or a structure of this `name` lists them, and the `keys` that came with it."""
+
+    name: str
+    sites: Sites
+    keys: Mapping[str, Any]
+
+
+def given_sites(spec: Spec, keys: Mapping[str, Any]) -> GivenSites | None:
+    """Return the sites that `spec` lists, or None if it is a lattice's name or a finished lattice."""
+    source, keys = _unpacked(spec, dict(keys))
+    if _named(source):
+        return None
+    path, sites = _read(source)
+    if isinstance(sites, Lattice):
+        return None
+    return GivenSites(path.name if path else "The structure", _with_keys(sites, keys), keys)
+
+
 def campaign_lattice(
     spec: Spec,
     elements: Sequence[str] | None = None,
@@ -125,11 +145,12 @@ def _read(source: Any) -> tuple[Path | None, Sites | Lattice]:
     return None, source if isinstance(source, Lattice) else structure_sites(source)
 
 
-def _from_sites(sites: Sites, name: str, charges: ChargeSpec, keys: Mapping[str, Any]) -> Lattice:
+def lattice_of_sites(sites: Sites, name: str, keys: Mapping[str, Any], marks: Sequence[int] = ()) -> Lattice:
+    """Return the lattice of some sites, without charges."""
     distance, idealise, geometry = keys.get("min_distance"), keys.get("idealise", True), keys.get("geometry")
     if not isinstance(distance, int | float | None) or not isinstance(idealise, bool):
         raise InputError("min_distance is a number in Å, and idealise is true or false.")
-    lattice = Lattice.create(
+    return Lattice.create(
         sites.cell if is_in_angstrom(sites) else typical_cell(sites),
         sites.positions,
         sites.allowed,
@@ -139,7 +160,12 @@ def _from_sites(sites: Sites, name: str, charges: ChargeSpec, keys: Mapping[str,
         fixed=sites.fixed,
         min_distance=distance,
         idealise=idealise,
+        marks=marks,
     )
+
+
+def _from_sites(sites: Sites, name: str, charges: ChargeSpec, keys: Mapping[str, Any]) -> Lattice:
+    lattice = lattice_of_sites(sites, name, keys)
     if not sites.charges or (charges is not None and not read_charges(charges)):
         return _usable(lattice.with_charges(charges))
     if charges is None and not sites.is_neutral:

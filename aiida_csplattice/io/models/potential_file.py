@@ -8,6 +8,7 @@ from typing import Any
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.files import write_text
 from aiida_csplattice.io.limits import MAX_POTENTIAL_BYTES
+from aiida_csplattice.io.structures.names import user_path
 from aiida_csplattice.io.text import read_text
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.stored import potential_from_dict
@@ -24,6 +25,14 @@ def read_potential(path: str | Path) -> Potential:
         return _in_plane(potential_from_dict(stored), stored)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def is_potential_file(path: str | Path) -> bool:
+    """Whether a name is that of a file for `read_potential`, and not of a lattice or a structure."""
+    if not user_path(path).is_file():
+        return False
+    text = read_text(user_path(path), limit=MAX_POTENTIAL_BYTES)
+    return text.lstrip().startswith("{") and '"format_version"' in text and '"kind"' in text
 
 
 def _in_plane(potential: Potential, stored: Mapping[str, Any]) -> Potential:

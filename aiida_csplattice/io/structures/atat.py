@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.geometry import cellpar_to_cell
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.structures.sites import Sites, site_species
+from aiida_csplattice.io.structures.sites import MOST_OCCUPANCY, Sites, site_species, whole_site
 from aiida_csplattice.io.text import parse_number, parse_species
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.lattice.supercells import hermite, supercell_sites, wrap_sites
@@ -19,7 +19,7 @@ _IDENTITY = "1 0 0\n0 1 0\n0 0 1\n"
 def parse_atat(text: str) -> Sites:
     """Parse a coordinate system (``a b c α β γ`` or three vectors), three cell vectors in it, and a line per site."""
     header: list[float] = []
-    positions, allowed, flags = [], [], []
+    positions, allowed, flags, shares = [], [], [], []
     for number, line in enumerate(text.split("\n"), start=1):
         words = line.partition("#")[0].split()
         try:
@@ -27,6 +27,7 @@ def parse_atat(text: str) -> Sites:
                 positions.append([_number(word) for word in words[:3]])
                 labels = re.findall(r"[^\s,;]+", re.sub(r"=\s*[^\s,;]*", "", " ".join(words[3:])))
                 allowed.append(site_species(labels))
+                shares.append(_shares(" ".join(words[3:]), allowed[-1]))
                 flags.append({label.partition("_")[2] for label in labels if parse_species(label) != VACANCY})
             elif words and positions:
                 raise InputError("a site needs three coordinates and then its species")
@@ -44,7 +45,23 @@ def parse_atat(text: str) -> Sites:
         raise InputError("its cell vectors lie in one plane")
     # Labels that all end in _T or _F stand for VASP's selective dynamics.
     fixed = np.array([[site == {"F"}] * 3 for site in flags]) if set().union(*flags) == {"T", "F"} else None
-    return Sites(vectors @ _axes(header[:-9]), np.reshape(positions, (-1, 3)) @ np.linalg.inv(vectors), allowed, fixed)
+    cell, fractional = vectors @ _axes(header[:-9]), np.reshape(positions, (-1, 3)) @ np.linalg.inv(vectors)
+    if not all(shares):
+        return Sites(cell, fractional, allowed, fixed)
+    allowed = [tuple(site) for site in shares]
+    return Sites(cell, fractional, allowed, fixed, shares=shares)
+
+
+def _shares(text: str, species: tuple[str, ...]) -> dict[str, float]:
+    """The occupancies in such as ``Cu=0.25,Au=0.75``. They are empty if a site of several species gives none."""
+    numbers = [_number(word) for word in re.findall(r"=\s*([^\s,;]+)", text)]
+    if not numbers:
+        return {species[0]: 1.0} if len(species) == 1 else {}
+    if len(numbers) != len(species):
+        raise InputError("give an occupancy for every species of a site, or for none")
+    if min(numbers) < 0 or not 0 < sum(numbers) <= MOST_OCCUPANCY:
+        raise InputError(f"the occupancies add up to {sum(numbers):.3g}, and must be positive and at most 1")
+    return whole_site(dict(zip(species, numbers, strict=True)))
 
 
 def format_lattice(lattice: Lattice) -> str:

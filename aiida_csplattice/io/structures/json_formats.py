@@ -26,19 +26,27 @@ def pymatgen_sites(structure: Mapping[str, Any]) -> Sites:
     with parsing("pymatgen structure"):
         cell, positions = _array(structure["lattice"]["matrix"]), _array([site["abc"] for site in structure["sites"]])
         shares, states, held = [], defaultdict(set), Atoms([0] * len(positions), cell=cell)
+        charges = []
         for index, site in enumerate(structure["sites"]):
             share: dict[str, float] = defaultdict(float)
+            charge: dict[str, float] = defaultdict(float)
             for species in site["species"]:
-                share[name := parse_species(species["element"])] += parse_number(str(species.get("occu", 1)))
+                name, occupancy = parse_species(species["element"]), parse_number(str(species.get("occu", 1)))
+                if occupancy < 0:
+                    raise InputError(f"{name} has a negative occupancy at site {index + 1}")
+                share[name] += occupancy
                 if species.get("oxidation_state") is not None:
-                    states[name].add(parse_number(str(species["oxidation_state"])))
+                    state = parse_number(str(species["oxidation_state"]))
+                    states[name].add(state)
+                    charge[name] += occupancy * state
             shares.append(share)
+            charges.append(charge)
             free = (site.get("properties") or {}).get("selective_dynamics")
             if free is not None:
                 held.constraints.append(
                     FixScaled(index, np.logical_not(free["data"] if isinstance(free, dict) else free))
                 )
-        sites = Sites.from_occupancies(cell, positions, shares, fixed_mask(held))
+        sites = Sites.from_occupancies(cell, positions, shares, fixed_mask(held), charges)
         return replace(sites, states=dict(states), flat=sum(structure["lattice"].get("pbc", ())) == 2)
 
 

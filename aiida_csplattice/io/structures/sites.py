@@ -17,8 +17,10 @@ from aiida_csplattice.lattice.slabs import fix_atoms, fixed_mask, with_vacuum
 
 #: Occupancies that sum to within this of 1 fill a site. Three times 0.33 does.
 _ROUNDING = 0.015
+#: Occupancies of one site that add up to more than this are a mistake, and no rounding.
+MOST_OCCUPANCY = 1 + 3 * _ROUNDING
 #: Partly filled sites closer than this (Å) are one site that a refinement has split. No bond is so short.
-_SPLIT = 0.7
+SPLIT = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,10 @@ class Sites:
     flat: bool = False  #: whether the file says that it repeats along two vectors only
     states: Mapping[str, set[float]] = field(default_factory=dict)  #: each element's oxidation states in the file
     amounts: Mapping[str, float] = field(default_factory=dict)  #: each element's occupancies, summed
+    #: The share of each species on each site, which add up to 1; None if the file gives no occupancies.
+    shares: Sequence[Mapping[str, float]] | None = None
+    site_states: Sequence[Mapping[str, float]] = ()  #: each element's mean oxidation state on each site
+    merged: bool = False  #: whether split positions have become one site
 
     def __post_init__(self) -> None:
         if not self.allowed:
@@ -56,25 +62,38 @@ class Sites:
 
     @classmethod
     def from_occupancies(
-        cls, cell: np.ndarray, positions: np.ndarray, shares: Sequence[Mapping[str, float]], fixed: Any = None
+        cls,
+        cell: np.ndarray,
+        positions: np.ndarray,
+        shares: Sequence[Mapping[str, float]],
+        fixed: Any = None,
+        charges: Sequence[Mapping[str, float]] = (),
     ) -> Self:
-        """Sites from each one's share of every element. What is missing from 1 is a vacancy; split sites merge."""
+        """Sites from each one's share of every element. What is missing from 1 is a vacancy; split sites merge.
+
+        `charges` are, for each site and element, its share times its oxidation state.
+        """
         given = cls(cell, positions, [()] * len(shares))
         totals = np.array([sum(site.values()) for site in shares])
         groups = _split_sites(given, np.flatnonzero(totals < 1 - _ROUNDING))
-        centres, allowed, held = [], [], []
+        centres, contents, states, held = [], [], [], []
         for group in groups:
             total = totals[group].sum()
-            if total > 1 + 3 * _ROUNDING:
+            if total > MOST_OCCUPANCY:
                 raise InputError(f"the occupancies at site {group[0] + 1} add up to {total:.3g}, more than 1")
             if total > 0:
                 offsets = positions[group] - positions[group[0]]
                 centres.append(positions[group[0]] + (offsets - offsets.round()).mean(axis=0))
-                present = {name for index in group for name, share in shares[index].items() if share > 0}
-                allowed.append(tuple(sorted(present | ({VACANCY} if total < 1 - _ROUNDING else set()))))
+                content = _summed([shares[index] for index in group])
+                contents.append(whole_site(content))
+                charge = _summed([charges[index] for index in group if charges])
+                states.append({name: round(charge[name] / content[name], 6) for name in charge})
                 held.append([False] * 3 if fixed is None else fixed[group].all(axis=0))
         amounts = {name: sum(site.get(name, 0.0) for site in shares) for name in set().union(*shares)}
-        return cls(cell, np.array(centres), allowed, np.array(held), amounts=amounts)
+        allowed = [tuple(sorted(content)) for content in contents]
+        merged = any(np.ptp(positions[group], axis=0).any() for group in groups)
+        sites = cls(cell, np.array(centres), allowed, np.array(held), amounts=amounts)
+        return replace(sites, shares=contents, site_states=states, merged=merged)
 
     @property
     def charges(self) -> dict[str, tuple[float, float]]:
@@ -105,6 +124,20 @@ class Sites:
         return atoms
 
 
+def whole_site(shares: Mapping[str, float]) -> dict[str, float]:
+    """A site's shares that add up to 1. What is missing is a vacancy, unless it is only the rounding of the others."""
+    total = sum(shares.values())
+    if total < 1 - _ROUNDING:
+        return {**shares, VACANCY: shares.get(VACANCY, 0.0) + 1 - total}
+    return {name: share / total for name, share in shares.items()}
+
+
+def _summed(amounts: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """The sum for each name, without those that are zero."""
+    totals = {name: sum(each.get(name, 0.0) for each in amounts) for name in set().union(*amounts)}
+    return {name: total for name, total in sorted(totals.items()) if total}
+
+
 def site_species(labels: Sequence[str]) -> tuple[str, ...]:
     """The species of one site from its labels, which must not be two states of one element."""
     species = tuple(parse_species(label) for label in labels)
@@ -124,7 +157,7 @@ def _split_sites(sites: Sites, partial: np.ndarray) -> list[list[int]]:
     owner = np.arange(len(sites.allowed))
     if len(partial):
         points = sites.positions[partial] @ sites.cell
-        close = np.array([find_mic(points - point, sites.cell)[1] < _SPLIT for point in points])
+        close = np.array([find_mic(points - point, sites.cell)[1] < SPLIT for point in points])
         labels = connected_components(close)[1]
         owner[partial] = partial[np.unique(labels, return_index=True)[1]][labels]
     return [np.flatnonzero(owner == first).tolist() for first in np.unique(owner)]
