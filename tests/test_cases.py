@@ -133,3 +133,30 @@ def test_fractions_that_add_up_to_one(case, composition):
     words = case("fractions-sum-to-one")
     words[words.index("--composition") + 1] = composition
     assert "Cr0.191" in run([*words, "--threads", "1"])["composition"]
+
+
+@pytest.mark.parametrize(
+    ("table", "column"),
+    [
+        ("hartrees.csv", None),
+        ("unit-column.csv", None),
+        ("relaxed-column.csv", "relaxed_energy"),
+        ("mace-column.csv", "dft_energy_per_atom"),
+    ],
+)
+def test_a_tables_unit_and_column(case, table, column):
+    words = case("table-unit-and-column")
+    words[1] = table
+    if column:
+        refusal = CliRunner().invoke(main, words)
+        assert (refusal.exit_code, column in refusal.stderr, "--energy-column" in refusal.stderr) == (2, True, True)
+        words += ["--energy-column", column]
+    assert len(run(words)["energies_read_as"]) == 1
+    assert [float(row["formation_energy_meV"]) for row in mo_ta()] == pytest.approx([-185], abs=0.01)
+
+
+def test_icets_mixing_energy(case):
+    assert "mixing_energy" in run(case("db-mixing-energy"))["energies_read_as"][0]
+    assert [float(row["formation_energy_meV"]) for row in mo_ta()] == pytest.approx([-60, -120])
+    assert run(["fit", "data.json", "--lattice", "bcc:3.2"])["n_structures"] == 4
+    assert all(record.excluded for record in import_data("data.json", scale={"code": "vasp"}).records)

@@ -7,12 +7,13 @@ import click
 
 from aiida_csplattice.cli.options import JSON, PROTOCOL, SEED, TRUST
 from aiida_csplattice.cli.output import OVERWRITE, check_output, check_suffix, finish, say
-from aiida_csplattice.cli.reading import files_read, lattice_options, print_reading, reading_payload
+from aiida_csplattice.cli.reading import energy_options, files_read, lattice_options, print_reading, reading_payload
 
 
 @click.command("fit")
 @click.argument("data", nargs=-1, required=True, type=click.Path(path_type=Path))
 @lattice_options
+@energy_options
 @click.option(
     "--guide",
     multiple=True,
@@ -42,6 +43,8 @@ from aiida_csplattice.cli.reading import files_read, lattice_options, print_read
 def command(
     data: tuple[Path, ...],
     guide: tuple[Path, ...],
+    energy_column: str | None,
+    energy_unit: str | None,
     seed: int | None,
     output: Path,
     overwrite: bool,
@@ -77,6 +80,8 @@ def command(
             charges=settings.charges,
             mapping=settings.mapping,
             guide=guide or None,
+            energy_column=energy_column,
+            energy_unit=energy_unit,
             progress=advance,
         )
     check_output(output, files_read(training), overwrite=overwrite)

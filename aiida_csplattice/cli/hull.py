@@ -7,7 +7,7 @@ import click
 
 from aiida_csplattice.cli.options import JSON, TRUST
 from aiida_csplattice.cli.output import OVERWRITE, check_output, check_suffix, finish, say
-from aiida_csplattice.cli.reading import files_read, lattice_options, print_reading, reading_payload
+from aiida_csplattice.cli.reading import energy_options, files_read, lattice_options, print_reading, reading_payload
 
 
 @click.command("hull")
@@ -15,11 +15,19 @@ from aiida_csplattice.cli.reading import files_read, lattice_options, print_read
 @click.option("--output", "-o", type=click.Path(dir_okay=False, path_type=Path), help="The CSV file to write.")
 @click.option("--report", type=click.Path(file_okay=False, path_type=Path), help="Folder for report.html and figures.")
 @lattice_options
+@energy_options
 @TRUST
 @OVERWRITE
 @JSON
 def command(
-    data: tuple[Path, ...], output: Path | None, report: Path | None, overwrite: bool, as_json: bool, **options: Any
+    data: tuple[Path, ...],
+    output: Path | None,
+    report: Path | None,
+    energy_column: str | None,
+    energy_unit: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Build the hull of energies in files.
 
@@ -32,6 +40,7 @@ def command(
     from aiida_csplattice.errors import InputError
     from aiida_csplattice.io.files import write_text
     from aiida_csplattice.io.lattices.load import load_lattice
+    from aiida_csplattice.io.tables.columns import EnergyChoice
     from aiida_csplattice.report.destination import check_folder
     from aiida_csplattice.report.outputs import REPORT_FILES, hull_csv, write_report
     from aiida_csplattice.report.summary import summary
@@ -39,13 +48,14 @@ def command(
     from aiida_csplattice.settings.files import data_settings
 
     settings, lattice = data_settings(**options), None
+    choice = EnergyChoice.parse(energy_column, energy_unit)
     if settings.charges and settings.lattice is None:
         raise InputError("Charges belong to a lattice. Give --lattice too.")
     check_output(output, data, overwrite=overwrite)
     if report is not None:
         check_folder(report, REPORT_FILES, overwrite=overwrite)
     with progress("Reading") as advance:
-        reading = read_data(data, elements=settings.elements or None, progress=advance)
+        reading = read_data(data, elements=settings.elements or None, choice=choice, progress=advance)
     if settings.lattice is not None:
         crystals = [record.crystal for record in reading.records]
         lattice = load_lattice(settings.lattice, settings.elements, charges=settings.charges, structures=crystals)

@@ -25,6 +25,12 @@ _LATTICE_OPTIONS = (
         "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set a key, such as mapping.max_strain=0.25."
     ),
 )
+_ENERGY_OPTIONS = (
+    click.option("--energy-column", metavar="NAME", help="The table's column, or the frames' key, with the energies."),
+    click.option(
+        "--energy-unit", metavar="UNIT", help="Their unit, such as eV/atom or Ry/cell, if the file does not say."
+    ),
+)
 #: Frames of one file that are listed by name; files and folders always are. `--json` lists them all.
 _MOST_FRAMES = 25
 #: Sources that are listed as taken. Past this, their number says enough.
@@ -34,6 +40,13 @@ _MOST_SOURCES = 25
 def lattice_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add the options that `settings.files.data_settings` takes."""
     for option in reversed(_LATTICE_OPTIONS):
+        command = option(command)
+    return command
+
+
+def energy_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that `EnergyChoice.parse` takes."""
+    for option in reversed(_ENERGY_OPTIONS):
         command = option(command)
     return command
 
@@ -53,6 +66,7 @@ def reading_lines(reading: Reading) -> list[str]:
         lines = [f"{took}:", *(f"  {name}" + (f" ({n})" if n > 1 else "") for name, n in sources.items())]
     else:
         lines = [f"{took} {_count(len(sources), 'source')}."]
+    lines += reading.notes
     if reading.unfinished:
         lines.append(f"Found {_count(len(reading.unfinished), 'unfinished run')}, with no energy yet:")
         lines += [f"  {item.origin}" for item in reading.unfinished]
@@ -72,6 +86,7 @@ def reading_payload(reading: Reading) -> dict[str, Any]:
     """Return the same facts, in full, for `--json`."""
     return {
         "taken": len(reading.structures),
+        "energies_read_as": list(reading.notes),
         "unfinished": [item.origin for item in reading.unfinished],
         "left_out": [{"origin": item.origin, "reason": item.reason} for item in reading.skipped],
     }

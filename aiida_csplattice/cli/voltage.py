@@ -10,6 +10,7 @@ import click
 from aiida_csplattice.cli import options
 from aiida_csplattice.cli.output import OVERWRITE, check_output, check_suffix, finish
 from aiida_csplattice.cli.progress import progress
+from aiida_csplattice.cli.reading import energy_options, files_read, print_reading
 
 if TYPE_CHECKING:
     from aiida_csplattice.analysis.results import Results
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 @click.option(
     "--output", "-o", type=click.Path(dir_okay=False, path_type=Path), help="The CSV file; the figure goes beside it."
 )
+@energy_options
 @OVERWRITE
 @options.TRUST
 @options.PROFILE
@@ -33,6 +35,8 @@ def command(
     metal_energy: float | None,
     host: str | None,
     output: Path | None,
+    energy_column: str | None,
+    energy_unit: str | None,
     overwrite: bool,
     trust_energies: bool,
     profile: str | None,
@@ -45,10 +49,10 @@ def command(
     from aiida_csplattice.analysis.phases import analyse
     from aiida_csplattice.analysis.results import Results
     from aiida_csplattice.analysis.voltage import voltage_curve
-    from aiida_csplattice.cli.reading import files_read, print_reading
-    from aiida_csplattice.dataset.importing import import_data
+    from aiida_csplattice.dataset.importing import import_data, read_data
     from aiida_csplattice.errors import InputError
     from aiida_csplattice.io.files import write_files
+    from aiida_csplattice.io.tables.columns import EnergyChoice
     from aiida_csplattice.report.figures import FORMATS, voltage_files
     from aiida_csplattice.report.notes import hull_cautions, provenance
     from aiida_csplattice.report.rows import VOLTAGE_COLUMNS, voltage_rows
@@ -65,7 +69,8 @@ def command(
     results = _campaigns([source for source in sources if not _is_path(source)], profile) or Results(elements=())
     scale = results.campaigns[0].fingerprint if results.campaigns else None
     with progress("Reading") as advance:
-        reading = import_data(paths, scale=scale, trust_energies=trust_energies, progress=advance)
+        reading = read_data(paths, choice=EnergyChoice.parse(energy_column, energy_unit), progress=advance)
+        reading = import_data(reading, scale=scale, trust_energies=trust_energies)
     if paths:
         check_output(output, files_read(reading), overwrite=True)
         print_reading(reading)

@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from os.path import exists, realpath
 from pathlib import Path
 
+from aiida_csplattice.dataset.frame_energies import record_of
 from aiida_csplattice.dataset.reading import Finding, Skipped
-from aiida_csplattice.dataset.records import Record, Start
+from aiida_csplattice.dataset.records import Start
 from aiida_csplattice.dataset.table_matching import Matches, Structure, match_rows
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.energy_keys import BORROWED
 from aiida_csplattice.io.structures.names import plain_name, source_of, structure_format
+from aiida_csplattice.io.tables.columns import EnergyChoice
 from aiida_csplattice.io.tables.reading import EnergyTable, parse_table
 from aiida_csplattice.io.text import read_text, reason_of
 
@@ -18,61 +21,81 @@ Read = Callable[[Iterable[Path]], list[Finding]]
 _FORMATS = "extended XYZ, a table of energies, or a file of VASP, pw.x, ASE, pymatgen, ATAT or CASM"
 
 
+@dataclass(frozen=True)
+class Findings:
+    """What was found, with `notes` on the column and unit that each table gave, and `warnings` on its rows."""
+
+    found: list[Finding] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
 def with_tables(
-    found: list[Finding], tables: Sequence[tuple[Path, bool]], read: Read
-) -> tuple[list[Finding], list[str]]:
-    """Put records in the place of the structures that tables list, and return warnings too.
+    found: list[Finding], tables: Sequence[tuple[Path, bool]], read: Read, choice: EnergyChoice
+) -> Findings:
+    """Put records in the place of the structures that tables list.
 
     Each table comes with whether the user named it: then it must be clear, and may `read` more structures.
     """
     listed: dict[str, tuple[Path, Finding]] = {}
-    warnings = []
+    notes, warnings = [], []
     for path, named in tables:
         try:
-            rows, note = _named_table(path, found, read) if named else _found_table(path, found)
+            result = _named_table(path, found, read, choice) if named else _found_table(path, found, choice)
         except InputError as error:
             if named:
                 raise InputError(f"{path}: {reason_of(error, path)}.") from None
-            rows, note = [Skipped(str(path), reason_of(error, path))], None
-        warnings += [f"{path}: {note}."] if note else []
-        for item in rows:
-            if (other := listed.setdefault(item.origin, (path, item)))[1] != item:
-                raise InputError(f"{other[0]} and {path} give {item.origin} two energies. Name one table only.")
-    results = {origin: item for origin, (_, item) in listed.items()}
-    return [*(results.pop(item.origin, item) for item in found), *results.values()], warnings
+            result = Findings([Skipped(str(path), reason_of(error, path))])
+        notes += result.notes
+        warnings += result.warnings
+        for item in result.found:
+            other_path, other_item = listed.setdefault(item.origin, (path, item))
+            if other_item != item:
+                raise InputError(f"{other_path} and {path} give {item.origin} two energies. Name one table only.")
+    records = {origin: item for origin, (_, item) in listed.items()}
+    in_place = [records.pop(item.origin, item) for item in found]
+    return Findings([*in_place, *records.values()], notes, warnings)
 
 
-def _named_table(path: Path, found: list[Finding], read: Read) -> tuple[list[Finding], str | None]:
+def _named_table(path: Path, found: list[Finding], read: Read, choice: EnergyChoice) -> Findings:
     """It may list files by their paths, the structures that were given with it, or else any in its folder."""
     try:
-        table = parse_table(read_text(path))
+        table = parse_table(read_text(path), path.name, choice)
     except InputError:
         if structure_format(path) or plain_name(path).endswith((".txt", ".dat")):
             raise
-        return [Skipped(str(path), f"its format is not recognised; it should be {_FORMATS}")], None
+        return Findings([Skipped(str(path), f"its format is not recognised; it should be {_FORMATS}")])
     given = set(map(realpath, {source_of(item.origin) for item in found}))
     beside = read(place for place in _named_paths(path, table) if realpath(place) not in given)
     beside = [item for item in beside if realpath(source_of(item.origin)) not in given]
     pool = [*(item for item in found if isinstance(item, Start)), *_structures(beside)]
-    matches, note = match_rows(path, table, pool or _structures(found))
+    matches, warning = match_rows(path, table, pool or _structures(found))
     if not matches:
-        matches, note = match_rows(path, table, _waiting(read([path.parent]), path.parent))
+        matches, warning = match_rows(path, table, _waiting(read([path.parent]), path.parent))
     if not matches:
         raise InputError("no structure belongs to its rows. Give the structures too, and name them in a column")
-    return [*_records(path, table, matches), *(item for item in beside if isinstance(item, Skipped))], note
+    unreadable = [item for item in beside if isinstance(item, Skipped)]
+    return _with_remarks(path, table, [*_records(path, table, matches), *unreadable], warning)
 
 
-def _found_table(path: Path, found: list[Finding]) -> tuple[list[Finding], str | None]:
+def _found_table(path: Path, found: list[Finding], choice: EnergyChoice) -> Findings:
     """It serves only the structures in its folder, or below, that have no energy."""
     if not (waiting := _waiting(found, path.parent)):
-        return [], None
-    table = parse_table(read_text(path))
-    if "above_hull_meV" in table.names or not (table.names or "energ" in plain_name(path)):
-        return [], None  # a table of our results, or of other numbers
-    matches, note = match_rows(path, table, waiting)
+        return Findings()
+    text = read_text(path)
+    if "above_hull_meV" in text.partition("\n")[0]:  # a table of our own results
+        return Findings()
+    table = parse_table(text, path.name, choice)
+    if not table.names and "energ" not in plain_name(path):  # of other numbers
+        return Findings()
+    matches, warning = match_rows(path, table, waiting)
     if not matches:
         raise InputError("its rows name no structure that lacks an energy")
-    return list(_records(path, table, matches)), note
+    return _with_remarks(path, table, list(_records(path, table, matches)), warning)
+
+
+def _with_remarks(path: Path, table: EnergyTable, found: list[Finding], warning: str | None) -> Findings:
+    return Findings(found, [f"{path}: {table.description}."], [f"{path}: {warning}."] if warning else [])
 
 
 def _records(path: Path, table: EnergyTable, matches: Matches) -> Iterator[Finding]:
@@ -90,7 +113,7 @@ def _records(path: Path, table: EnergyTable, matches: Matches) -> Iterator[Findi
         if earlier != energy:
             raise InputError(f"lines {line} and {row.line} give {item.origin} two energies")
         if line == row.line:
-            yield Record.from_atoms(item.crystal, purpose="data", origin=item.origin, energy=energy)
+            yield record_of(item, energy, is_formation=table.is_formation)
 
 
 def _named_paths(path: Path, table: EnergyTable) -> Iterator[Path]:

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from aiida_csplattice.dataset.atat_runs import read_atat_run
-from aiida_csplattice.dataset.energy_tables import with_tables
+from aiida_csplattice.dataset.energy_tables import Findings, with_tables
 from aiida_csplattice.dataset.formats import VASP_OUTPUTS, Advance, file_format, read_file
+from aiida_csplattice.dataset.frame_energies import with_chosen_key
 from aiida_csplattice.dataset.reading import Finding, Skipped
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.dataset.stages import last_stages
@@ -20,23 +21,29 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.energy_keys import BORROWED
 from aiida_csplattice.io.limits import MAX_FOLDER_DEPTH, MAX_FOLDERS
 from aiida_csplattice.io.structures.names import natural_order, plain_name, structure_format
+from aiida_csplattice.io.tables.columns import NO_CHOICE, EnergyChoice
 from aiida_csplattice.io.text import reason_of
 
 
 def read_files(
-    paths: Sequence[Path], progress: Callable[[float, float], None] | None
-) -> tuple[list[Finding], list[str]]:
-    """Return what the files and folders hold, in the order given, and warnings."""
+    paths: Sequence[Path], progress: Callable[[float, float], None] | None, choice: EnergyChoice = NO_CHOICE
+) -> Findings:
+    """Return what the files and folders hold, in the order given. The `choice` is for tables, or else for frames."""
     reader = _Reader()
     found = reader.read(paths, progress)
-    found, warnings = with_tables(found, reader.tables, lambda more: _Reader().read(more))
+    tabled = with_tables(found, reader.tables, lambda more: _Reader().read(more), choice)
+    found, key_notes = (tabled.found, []) if tabled.notes else with_chosen_key(tabled.found, choice)
+    warnings = list(tabled.warnings)
     ideal = [item.origin for item in found if isinstance(item, Record) and item.atoms is item.start_atoms]
     if ideal:
         warnings.append(
             f"{len(ideal)} of ATAT's folders, such as {ideal[0]}, have no str_relax.out that can be read. Their "
             "energies are given to str.out, so a run that left the lattice goes unnoticed."
         )
-    return found, warnings
+    notes = [*tabled.notes, *key_notes]
+    if choice != NO_CHOICE and not notes and any(isinstance(item, Record) for item in found):
+        raise InputError("--energy-column and --energy-unit fit no table and no key of these data. Leave them out.")
+    return Findings(found, notes, warnings)
 
 
 @dataclass(frozen=True)

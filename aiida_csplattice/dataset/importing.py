@@ -9,12 +9,14 @@ from ase import Atoms
 
 from aiida_csplattice.dataset.consistency import check_energies
 from aiida_csplattice.dataset.files import read_files
+from aiida_csplattice.dataset.frame_energies import with_mixing_energies
 from aiida_csplattice.dataset.reading import Finding, Reading, Skipped, collect, finding, nothing_usable
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.settings import main_scale, mismatches
 from aiida_csplattice.io.structures.names import user_path
 from aiida_csplattice.io.structures.single import as_atoms
+from aiida_csplattice.io.tables.columns import NO_CHOICE, EnergyChoice
 from aiida_csplattice.lattice.mapping import DEFAULT_LIMITS, Mapped, MappingLimits, map_structure, why_no_competitor
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
@@ -25,24 +27,30 @@ Progress = Callable[[float, float], None] | None
 
 
 def read_data(
-    sources: Sources, *, need_energy: bool = True, elements: Sequence[str] | None = None, progress: Progress = None
+    sources: Sources,
+    *,
+    need_energy: bool = True,
+    elements: Sequence[str] | None = None,
+    choice: EnergyChoice = NO_CHOICE,
+    progress: Progress = None,
 ) -> Reading:
     """Read structures in the order given, files first, with no check of their energies.
 
     What cannot be used, or holds other `elements`, is listed in the result with its reason. If nothing is left,
-    `InputError` gives the reasons.
+    `InputError` gives the reasons. The `choice` names the column or key of the energies in files, and their unit.
     """
     given = _listed(sources)
-    found, warnings = read_files(
-        [user_path(fspath(each)) for each in given if isinstance(each, str | PathLike)], progress
-    )
-    found += _in_memory(given)
+    paths = [user_path(fspath(each)) for each in given if isinstance(each, str | PathLike)]
+    in_files = read_files(paths, progress, choice)
+    found, mixing_notes = with_mixing_energies([*in_files.found, *_in_memory(given)])
     reading = collect(found if elements is None else (_within(x, elements) for x in found), need_energy=need_energy)
-    warnings += [warning for each in given if isinstance(each, Reading) for warning in each.warnings]
+    earlier = [each for each in given if isinstance(each, Reading)]
+    warnings = [*in_files.warnings, *(warning for each in earlier for warning in each.warnings)]
+    notes = [*in_files.notes, *mixing_notes, *(note for each in earlier for note in each.notes)]
     if given and not reading.structures and not reading.unfinished and not all(map(_is_empty, given)):
         wanted = "structure with an energy" if need_energy else "structure"
         raise nothing_usable(f"No usable {wanted} was found.", reading.skipped)
-    return replace(reading, warnings=warnings)
+    return replace(reading, warnings=warnings, notes=notes)
 
 
 def import_data(
@@ -101,7 +109,7 @@ def checked(reading: Reading, *, scale: Mapping[str, Any] | None = None, trust_e
     warnings, absurd = check_energies([record for record in records if record.competes], trust=trust_energies)
     origins = {item.origin for item in absurd}
     kept = [record for record in records if record.origin not in origins]
-    return Reading(kept, [*reading.skipped, *absurd], reading.unfinished, [*reading.warnings, *warnings])
+    return Reading(kept, [*reading.skipped, *absurd], reading.unfinished, [*reading.warnings, *warnings], reading.notes)
 
 
 def lowest(records: Iterable[Record]) -> dict[Ordering, Record]:

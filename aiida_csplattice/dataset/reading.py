@@ -14,6 +14,8 @@ from aiida_csplattice.io.limits import MAX_ENERGY_PER_ATOM
 from aiida_csplattice.lattice.mapping import MAX_ATOMS
 from aiida_csplattice.lattice.slabs import with_vacuum
 
+#: The key under which a structure notes how many vacant sites were taken out of it.
+VACANT_SITES = "vacant_sites"
 _REASONS_IN_AN_ERROR = 8
 
 
@@ -37,6 +39,7 @@ class Reading:
     skipped: Sequence[Skipped] = ()
     unfinished: Sequence[Start] = ()
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()  #: which column or key gave the energies, and in which unit
 
     @property
     def records(self) -> list[Record]:
@@ -94,6 +97,7 @@ def _crystal(atoms: Atoms) -> Atoms:
     """The periodic structure, without the element X, which icet writes for a vacancy."""
     if not atoms.numbers.all():
         atoms.constraints = []
+        atoms.info[VACANT_SITES] = int(np.count_nonzero(atoms.numbers == 0))
         atoms = atoms[atoms.numbers > 0]
     if not 0 < len(atoms) <= MAX_ATOMS:
         raise InputError(f"it has {len(atoms)} atoms; a structure needs 1 to {MAX_ATOMS}")
@@ -119,5 +123,5 @@ def _no_energy(atoms: Atoms) -> str:
             return f"its energy is {what}; to use that, name the file and not its folder"
     alike = [key for key, value in atoms.info.items() if "ener" in key.lower() and isinstance(value, float)]
     if alike:
-        return f"it has no 'energy' (eV for the whole cell), only {', '.join(map(repr, alike))}"
+        return f"it has no 'energy' (eV for the whole cell), only {', '.join(map(repr, alike))}; see --energy-column"
     return "it has no energy"

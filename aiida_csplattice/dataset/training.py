@@ -10,6 +10,7 @@ from aiida_csplattice.dataset.importing import Progress, Sources, checked, impor
 from aiida_csplattice.dataset.reading import Reading, Skipped, nothing_usable
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.io.lattices.load import Spec, load_lattice
+from aiida_csplattice.io.tables.columns import EnergyChoice
 from aiida_csplattice.lattice.mapping import DEFAULT_LIMITS, MappingLimits
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
@@ -42,6 +43,8 @@ def load_training(
     charges: str | Mapping[str, Any] | None = None,
     mapping: MappingLimits | Mapping[str, float] = DEFAULT_LIMITS,
     guide: Sources = None,
+    energy_column: str | None = None,
+    energy_unit: str | None = None,
     progress: Progress = None,
 ) -> Training:
     """Map data to a lattice and check their energies. Of two records of one ordering, the lower is kept.
@@ -49,7 +52,8 @@ def load_training(
     `paths` are files, folders, ASE `Atoms` with energies, or pymatgen entries. `guide` is more of the same, from a
     cheaper method. Without it, the largest set of data with other settings than most serves as the guide.
     """
-    limits, reading = MappingLimits.parse(mapping), read_data(paths, progress=_part(progress, 0, 0.1))
+    limits = MappingLimits.parse(mapping)
+    reading = read_data(paths, choice=EnergyChoice.parse(energy_column, energy_unit), progress=_part(progress, 0, 0.1))
 
     def lattice_for(records: Sequence[Record]) -> Lattice:
         if isinstance(lattice_spec, Lattice) and not charges:
@@ -84,6 +88,7 @@ def load_training(
         skipped=[*reading.skipped, *_unused(reading.records, best), *guiding.skipped],
         unfinished=reading.unfinished,
         warnings=warnings,
+        notes=[*reading.notes, *guiding.notes],
         lattice=lattice,
         orderings=list(best),
         energies=element_counts(lattice, list(best)).sum(axis=1) * [record.per_atom for record in best.values()],

@@ -71,7 +71,7 @@ def coverage(campaign: CampaignFacts) -> str:
     size = searched[-1].exhaustive_up_to
     if not size:
         return "The last search sampled orderings: it was not exhaustive at any cell size."
-    sentence = f"The last search scored every ordering of up to {size} atoms with the potential."
+    sentence = f"The last search of the potential covered every ordering of up to {size} atoms."
     if campaign.max_atoms is not None and campaign.max_atoms > size:
         return f"{sentence} Larger cells, up to {campaign.max_atoms} atoms, were only sampled."
     return sentence

@@ -28,7 +28,7 @@ FRAME = '2\nLattice="3 0 0 0 3 0 0 0 3" Properties=species:S:1:pos:R:3 energy=-2
 
 def survey(paths, **options):
     """Read as `read_data` does, and give the reasons even if nothing is usable."""
-    return collect(read_files(paths, None)[0], **options)
+    return collect(read_files(paths, None).found, **options)
 
 
 def read(tmp_path, text, name="data.extxyz", **options):
