@@ -40,8 +40,11 @@ def orderings_to_check(lattice: Lattice, stored: Sequence[Record], under_way: Se
     if not unchecked or any(item.purpose == "check" for item in begun):
         return []
     competing, hull = hull_of(unchecked, lattice.elements)
-    ranked = sorted(zip(hull.above() > 0, competing, strict=True), key=lambda pair: (pair[0], pair[1].natoms))
-    orderings = list(dict.fromkeys(record.ordering for _, record in ranked if record.ordering))
+    is_stable = hull.above() == 0
+    stable = {record.ordering for record, on_hull in zip(competing, is_stable, strict=True) if on_hull}
+    known = dict.fromkeys(record.ordering for record in competing if record.ordering)
+    # What is recomputed is the primitive cell, so its size counts, and not that of the cell in the data.
+    orderings = sorted(known, key=lambda ordering: (ordering not in stable, ordering.ncells))
     members = end_members(lattice)
     compounds = [ordering for ordering in orderings if ordering not in members]
     return [member for member in members if member in orderings] + compounds[:_CHECKED_COMPOUNDS]

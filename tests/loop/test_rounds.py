@@ -9,6 +9,7 @@ import pytest
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ordering import element_counts
+from aiida_csplattice.loop.checks import orderings_to_check
 from aiida_csplattice.loop.memory import Loop
 from aiida_csplattice.loop.round import plan_round
 from aiida_csplattice.selection.history import tried_orderings
@@ -45,6 +46,17 @@ def without_settings(table, rows, shift=(0.0, 0.0)):
     orderings = list(table.energies)[rows]
     energies = [table.energies[ordering] for ordering in orderings] + element_counts(FCC, orderings) @ shift
     return [imported(FCC, o, float(energy), unchecked=True) for o, energy in zip(orderings, energies, strict=True)]
+
+
+def test_data_given_in_supercells_are_checked_on_their_smallest_primitive_cells(table):
+    primitive = without_settings(table, slice(None))
+    padded = []
+    for record in primitive:
+        repeats = 420 // record.natoms  # 420 is a multiple of every cell size, so that all get one size
+        counts = {element: repeats * count for element, count in record.counts.items()}
+        padded.append(replace(record, counts=counts, energy=repeats * record.energy))
+    sizes = [[ordering.ncells for ordering in orderings_to_check(FCC, data)] for data in (primitive, padded[::-1])]
+    assert sizes[0] == sizes[1]
 
 
 def test_a_default_round_ends_when_its_last_jobs_add_little_and_a_given_batch_stays(table):
