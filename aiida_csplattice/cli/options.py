@@ -38,7 +38,7 @@ OUT = click.option("--out", type=click.Path(file_okay=False, path_type=Path), he
 BUDGET = click.option("--budget", type=click.IntRange(min=0), help="Most relaxations in all, across resumes.")
 RELAXER = click.option(
     "--relaxer",
-    help="sevennet, emt, vasp, espresso, table:FILE, ase:MODULE:FACTORY, or a YAML file that describes one.",
+    help="sevennet, sevennet:MODEL, emt, vasp, espresso, table:FILE, ase:MODULE:FACTORY, or a YAML file.",
 )
 CODE = click.option("--code", help="The AiiDA code that the relaxer runs, such as vasp@cluster.")
 SUBMIT = click.option("--submit", is_flag=True, help="Hand the campaign to the daemon and return.")

@@ -32,7 +32,8 @@ from aiida_csplattice.relax.spins import starting_moments
 from aiida_csplattice.relax.table import table_key
 from aiida_csplattice.search.budget import available_cores
 
-# The model's training set has every element up to plutonium but these.
+_TRAINED_ON_MATERIALS_PROJECT = ("7net-0", "7net-0_22may2024", "7net-l3i5", "7net-mf-0")
+# Their training set has every element up to plutonium but these.
 _SEVENNET_LACKS = ("Po", "At", "Rn", "Fr", "Ra")
 _EMT_METALS = ("Ag", "Al", "Au", "Cu", "Ni", "Pd", "Pt")
 _BATCH_SIZE = 32
@@ -100,7 +101,7 @@ def _check_sevennet(settings: SevennetSettings, elements: Sequence[str], find: b
     if find and find_spec("sevenn") is None:
         raise missing_extra("SevenNet, the default relaxer,", "mlip")
     unknown = [el for el in elements if el in _SEVENNET_LACKS or atomic_numbers[el] > atomic_numbers["Pu"]]
-    if unknown and "model" not in settings.arguments:
+    if unknown and settings.calculator()[1]["model"] in _TRAINED_ON_MATERIALS_PROJECT:
         raise InputError(f"SevenNet was not trained on {', '.join(unknown)}.")
 
 

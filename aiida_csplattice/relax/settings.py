@@ -19,6 +19,7 @@ from aiida_csplattice.io.structures.names import user_path
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.protocols import merge
 from aiida_csplattice.relax.chemistry import Chemistry
+from aiida_csplattice.relax.sevennet_models import DEFAULT_MODALS, DEFAULT_MODEL, model_name
 from aiida_csplattice.settings_model import SettingsModel
 
 DFT = ("vasp", "espresso")
@@ -134,13 +135,26 @@ class CalculatorSettings(RelaxerSettings):
 
 
 class SevennetSettings(CalculatorSettings):
-    """SevenNet, with the `arguments` of its calculator."""
+    """SevenNet: a pretrained `model`, and further `arguments` of its calculator."""
 
+    after_colon = "model"
+
+    model: Annotated[str, AfterValidator(model_name)] | None = None
     arguments: dict[str, JsonValue] = Field(default_factory=dict)
 
+    @model_validator(mode="after")
+    def _check_one_model(self) -> Self:
+        if self.model and "model" in self.arguments:
+            raise ValueError(f"Give either the model {self.model} or arguments.model, not both.")
+        return self
+
     def calculator(self) -> tuple[str, dict[str, Any]]:
-        default = {} if "model" in self.arguments else {"model": "7net-mf-0", "modal": "R2SCAN"}
-        return "sevenn.calculator:SevenNetCalculator", {**default, **self.arguments}
+        pretrained = {}
+        if "model" not in self.arguments:
+            pretrained["model"] = self.model or DEFAULT_MODEL
+            if modal := DEFAULT_MODALS[pretrained["model"]]:
+                pretrained["modal"] = modal
+        return "sevenn.calculator:SevenNetCalculator", {**pretrained, **self.arguments}
 
 
 class AseSettings(CalculatorSettings, SpinSettings):
