@@ -25,6 +25,9 @@ _RELAXED = r"bfgs converged|convergence achieved(, *Efinal| in +\d+ steps)"
 #: The same functional is printed under several names, and always with these indices.
 _FUNCTIONALS = {"1 4 3 4": "PBE", "1 4 10 8": "PBEsol", "1 1 0 0": "LDA", "1 4 2 2": "PW91"}
 _TETRAHEDRA = {"Optimized tetra": "tetrahedra_opt", "Linear tetra": "tetrahedra_lin", "(tetrahedron": "tetrahedra"}
+#: pw.x prints the free energy F = E - TS. With these smearings its error is quadratic in the width, and F + TS/2 is
+#: free of that. Cold and Methfessel-Paxton smearing have no such term. The relaxer takes the same energy.
+_QUADRATIC_SMEARINGS = ("gaussian", "fermi-dirac")
 #: pw.x refuses spin without a starting moment, so a run without spin differs only if it holds one of these.
 _MAGNETIC = frozenset(["Cr", "Mn", "Fe", "Co", "Ni", "Eu", "Gd"])
 # ASE would read the bands and moments that these announce, and fails on some that pw.x writes.
@@ -50,8 +53,20 @@ def parse_pw_output(text: str) -> tuple[Atoms, Atoms | None]:
     with parsing("pw.x output"):
         steps = list(read_espresso_out(StringIO(re.sub(_UNUSED, "", text)), slice(None)))
         final = steps[-1].copy()
-        final.info = {"energy": parse_number(energies[-1][1]) * Ry, SCALE: _settings(text, set(final.symbols))}
+        settings = _settings(text, set(final.symbols))
+        energy = parse_number(energies[-1][1])
+        if settings["smearing"] in _QUADRATIC_SMEARINGS:
+            energy -= _smearing_term(text[energies[-1].end() :]) / 2
+        final.info = {"energy": energy * Ry, SCALE: settings}
     return final, steps[0].copy() if relaxing else None
+
+
+def _smearing_term(summary: str) -> float:
+    """Return -TS in Ry, from the lines that follow a total energy."""
+    term = re.search(r"smearing contrib\. \(-TS\) *= *(\S+) Ry", summary)
+    if not term:
+        raise InputError("the last total energy has no smearing contribution (-TS)")
+    return parse_number(term[1])
 
 
 def _settings(text: str, elements: set[str]) -> dict[str, Any]:
