@@ -53,6 +53,7 @@ _ATOM_IN_A_SHEET = 15.0
 # The wavefunctions take gigabytes, and the density megabytes. A restart reads the density and the geometry, and finds
 # the wavefunctions again in one iteration.
 _NO_WAVEFUNCTIONS = {"CONTROL": {"disk_io": "nowf"}}
+_RATTLING_HANDLER = "handle_relax_recoverable_ionic_convergence_bfgs_history_error"
 
 
 class EspressoRelaxer(DftRelaxer):
@@ -118,6 +119,9 @@ class EspressoRelaxer(DftRelaxer):
         if not own_flags and (pools := self._parallel(step)[0]) > 1:
             pw["parallelization"] = {"npool": pools}
         base = {"pw": pw, "kpoints_distance": self._kspacing(step.atoms, final=step.final)}
+        if fixed.any():
+            # After a BFGS failure this handler rattles every atom, fixed or not. The next one restarts without that.
+            base["handler_overrides"] = {_RATTLING_HANDLER: {"enabled": False}}
         return PwRelaxWorkChain, {"structure": step.structure, "base_relax": base}
 
     def workflow(self, step: Step) -> tuple[type[Process], dict[str, Any]]:

@@ -1,6 +1,7 @@
 """The espresso relaxer: its inputs from made-up pseudopotentials, and the smallest runs of the real pw.x."""
 
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from ase.constraints import FixAtoms
 
 from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.io.dft.energy_keys import SCALE
+from aiida_csplattice.io.dft.espresso import parse_pw_output
 from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.protocols import merge
 from aiida_csplattice.relax.settings import RelaxerSettings
@@ -217,3 +220,39 @@ def test_a_real_run_that_is_cut_short_goes_on_without_wavefunctions():
     assert restarted.outputs.result["energy_eV"] == pytest.approx(whole.outputs.result["energy_eV"], abs=1e-4)
     assert any(name.startswith("charge-density") for name in working_files(restarted))
     assert not [name for name in working_files(restarted) if "wfc" in name]
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("smearing", ["gauss", "f-d"])
+def test_a_real_output_that_is_imported_gives_the_energy_of_the_relaxer(smearing):
+    own = {"relax": "ions", "final_kspacing": 1.0, "parameters": {"SYSTEM": {"smearing": smearing, "degauss": 0.05}}}
+    relaxer = make_relaxer(merge({**real_espresso(), **CHEAP_ALUMINIUM}, own), ("Al",), "fast")
+    job = run_job(relaxer, store_starts(al=bulk("Al")))
+    imported, _ = parse_pw_output(calculations(job)[-1].outputs.retrieved.get_object_content("aiida.out"))
+    assert mismatches(imported.info[SCALE], relaxer.fingerprint) == []
+    assert imported.info["energy"] == pytest.approx(job.outputs.result["energy_eV"], abs=1e-4)
+
+
+# The real pw.x, whose first run stops after one step, with the words of a BFGS failure.
+FAILING_ONCE = """#!/bin/sh
+[ -e {mark} ] && exec {pw} "$@"
+touch {mark}
+sed -i "s/forc_conv_thr.*/forc_conv_thr = 100/" aiida.in
+{pw} "$@" | sed "s/bfgs converged.*/history already reset at previous step: exiting/"
+"""
+
+
+@pytest.mark.extended
+def test_fixed_atoms_stay_in_place_after_a_bfgs_failure(tmp_path):
+    settings = real_espresso()
+    failing_once = tmp_path / "pw.x"
+    failing_once.write_text(FAILING_ONCE.format(pw=shutil.which("pw.x"), mark=tmp_path / "failed"))
+    failing_once.chmod(0o755)
+    slab = Atoms("H3", [(0, 0, 2), (0.2, 0.3, 2.7), (1.3, 0.9, 3.6)], cell=[2.6, 2.9, 6], pbc=[True, True, False])
+    slab.constraints = [FixAtoms([0])]
+    loose = {"forc_conv_thr": 0.03, "etot_conv_thr": 100.0, "tefield": False}
+    settings |= {"code": pw_code(failing_once).uuid, "relax": "ions", "kspacing": 3.0}
+    settings |= {"parameters": {"SYSTEM": {"ecutwfc": 12, "ecutrho": 48}, "CONTROL": loose}}
+    job = run_job(make_relaxer(settings, ("H",), "fast"), store_starts(slab=slab))
+    assert [run.is_finished_ok for run in calculations(job)] == [False, True]
+    assert atoms_of(job.outputs.structure).positions[0] == pytest.approx(slab.positions[0], abs=1e-6)
