@@ -31,6 +31,7 @@ _DIGITS_OF_A_ROUNDED_SUM = 2
 SEARCH_DENOMINATOR = 64
 #: Large cells can hold 0.705 as it was typed, so there only the familiar fractions are recognised.
 FAMILIAR_DENOMINATOR = 16
+_MOST_MONOLAYERS = 200  # no lattice has more sites in its cell
 _LONGEST_TEXT = 2000  # characters; twelve elements with ranges and constraints need a few hundred
 
 _NUMBER = r"[0-9.]+(?:/[0-9]+|%)?"
@@ -66,7 +67,7 @@ class Number:
 
 @dataclass(frozen=True)
 class Limit:
-    """The least and the greatest fraction of one species. A coverage is a fraction of the sites that it can take."""
+    """The least and the greatest fraction of one species. A coverage is in atoms per surface cell."""
 
     species: str
     least: Number
@@ -238,7 +239,7 @@ def _clauses(plain: str, text: str) -> Statement:
             inequalities += _inequalities(part, text)
     statement = _without_percent_signs(Statement(limits=tuple(limits), inequalities=tuple(inequalities)))
     for limit in statement.limits:
-        if (largest := max(limit.least.value, limit.greatest.value)) > 1:
+        if (largest := max(limit.least.value, limit.greatest.value)) > 1 and not limit.is_coverage:
             raise InputError(
                 f"{float(largest):g} is not a fraction between 0 and 1. Give a percentage its sign. {FORMS}"
             )
@@ -250,7 +251,8 @@ def _limit(match: re.Match[str], text: str) -> Limit:
     if (match["floor"] and sign != "<=") or (match["ceiling"] and sign in ("<=", ">=")):
         raise _unreadable(text, match[0])
     least = _number(match["floor"] or ("0" if sign == "<=" else value))
-    greatest = _number("1" if sign == ">=" else match["ceiling"] or value)
+    no_limit = str(_MOST_MONOLAYERS) if match["coverage"] else "1"
+    greatest = _number(no_limit if sign == ">=" else match["ceiling"] or value)
     if (match["ceiling"] or "").endswith("%") and least.value >= 1:  # as in 25-40%
         least = _as_percentage(least)
     return Limit(match["species"].capitalize(), least, greatest, is_coverage=bool(match["coverage"]))

@@ -47,7 +47,12 @@ def explore(
     """
     settings = LoopSettings.parse(keys)
     parent, max_atoms = campaign_lattice(
-        lattice, elements, charges=charges, composition=settings.composition, max_atoms=settings.max_atoms
+        lattice,
+        elements,
+        charges=charges,
+        composition=settings.composition,
+        max_atoms=settings.max_atoms,
+        is_default=settings.has_default_size,
     )
     main = InMemoryRelaxer(relaxer, parent, protocol=settings.protocol)
     competitors = settings.ground_states and not isinstance(main.settings, TableSettings)

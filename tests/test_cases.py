@@ -6,6 +6,7 @@ import re
 import shutil
 from pathlib import Path
 
+import ase.io
 import pytest
 from click.testing import CliRunner
 
@@ -160,3 +161,12 @@ def test_icets_mixing_energy(case):
     assert [float(row["formation_energy_meV"]) for row in mo_ta()] == pytest.approx([-60, -120])
     assert run(["fit", "data.json", "--lattice", "bcc:3.2"])["n_structures"] == 4
     assert all(record.excluded for record in import_data("data.json", scale={"code": "vasp"}).records)
+
+
+def test_a_slabs_substrate_does_not_use_up_the_default_size(case):
+    words = [*case("slab-search-three-cells"), "--threads", "1"]
+    shown = CliRunner().invoke(main, words).stdout
+    found = {atoms.info["coverage_O_ML"]: atoms for atoms in ase.io.read("OUT/found.extxyz", ":")}
+    assert sorted(found) == [0, 0.25, 0.5, 0.75, 1]
+    assert found[0.25].info["formation_energy_meV"] == pytest.approx(-45.9, abs=0.05)
+    assert "1/4 ML O (2×2)" in shown and "clean (1×1)" in shown

@@ -19,7 +19,7 @@ from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.formulas import formula
 from aiida_csplattice.io.structures.write import pymatgen_structure
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.naming.names import surface_cell
+from aiida_csplattice.naming.names import coverage_text, surface_cell
 from aiida_csplattice.naming.symmetry import Classification, classify
 
 TWIN_ENERGY = 0.005
@@ -71,6 +71,13 @@ class Crystal:
         if self.lattice is None or self.lattice.geometry == "bulk":
             return self.symmetry.prototype
         return "" if self.record.ordering is None else surface_cell(self.lattice, self.record.ordering)
+
+    @property
+    def coverage(self) -> str:
+        """The coverage of an ordering on a slab, as in "1/4 ML O"; nothing for any other phase."""
+        if self.lattice is None or self.lattice.geometry != "slab" or self.record.ordering is None:
+            return ""
+        return coverage_text(self.lattice, self.record.ordering)
 
     @property
     def kind(self) -> str:

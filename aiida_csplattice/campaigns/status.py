@@ -10,7 +10,7 @@ from aiida_csplattice.campaigns.profile import daemon_is_up
 from aiida_csplattice.dataset.history import failures
 from aiida_csplattice.formulas import formula
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
-from aiida_csplattice.naming.names import structure_name
+from aiida_csplattice.naming.names import ordering_name
 from aiida_csplattice.potentials.quality import GuideQuality
 from aiida_csplattice.workflows.campaign import ACTIVE, Campaign
 from aiida_csplattice.workflows.processes import is_with_daemon
@@ -83,8 +83,12 @@ def _estimate(campaign: Campaign) -> dict[str, Any]:
     estimate, lattice = campaign.selection["outlook"], campaign.lattice.get_lattice()
     likeliest = []
     for choice in estimate["likeliest"]:
-        atoms = to_atoms(lattice, Ordering.from_key(choice["ordering"]))
-        names = {"formula": formula(atoms), "name": structure_name(atoms), "key": choice["ordering"]}
+        ordering = Ordering.from_key(choice["ordering"])
+        names = {
+            "formula": formula(to_atoms(lattice, ordering)),
+            "name": ordering_name(lattice, ordering),
+            "key": choice["ordering"],
+        }
         likeliest.append(names | {"gain_meV": 1000 * choice["gain"], "reason": choice["reason"]})
     depths = {"expected_depth_meV": 1000 * estimate["expected_depth"], "bound_meV": 1000 * estimate["bound"]}
     return {**depths, "likeliest": likeliest}

@@ -13,8 +13,9 @@ from aiida_csplattice.cli.reading import files_read, print_reading
 from aiida_csplattice.data.structures import structure_node
 from aiida_csplattice.dataset.records import Start
 from aiida_csplattice.lattice.ordering import end_members
+from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.first import ideal_start
-from aiida_csplattice.naming.names import structure_name
+from aiida_csplattice.naming.names import ordering_name, structure_name
 from aiida_csplattice.report.outputs import IDEAL_FILE, RELAXED_FILE
 from aiida_csplattice.selection.space import count_orderings
 from aiida_csplattice.workflows.campaign import Campaign
@@ -70,7 +71,7 @@ def preview(checked: CheckedInputs, as_json: bool) -> None:
         for start in (examples if as_json else examples[:1])
     ]
     first: list[dict[str, Any]] = [
-        {"name": structure_name(start.crystal), "natoms": start.natoms, "source": start.purpose} for start in own
+        {"name": _name(lattice, start), "natoms": start.natoms, "source": start.purpose} for start in own
     ]
     screened = sum(start.by_guide for start in starts)
     count, is_exact = count_orderings(lattice, settings.max_atoms, settings.composition)
@@ -89,6 +90,12 @@ def preview(checked: CheckedInputs, as_json: bool) -> None:
         *(f"==> {jobs[0]['formula']}: {name}\n{text}" for name, text in jobs[0]["files"].items()),
         "The campaign passes every check. Nothing was stored or submitted.",
     )
+
+
+def _name(lattice: Lattice, start: Start) -> str:
+    if lattice.geometry == "slab" and start.start_ordering is not None:
+        return ordering_name(lattice, start.start_ordering)
+    return structure_name(start.crystal)
 
 
 def _table(starts: Sequence[Start], names: Sequence[str]) -> Table:

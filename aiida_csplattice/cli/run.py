@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @options.CODE
 @GUIDE
 @options.PROTOCOL
-@click.option("--max-atoms", type=int, help="Largest primitive cell that is relaxed.")
+@click.option("--max-atoms", type=int, help="Largest primitive cell. Default: 16 atoms; more on a surface.")
 @options.BUDGET
 @click.option("--batch", type=int, help="Relaxations a round. Default: up to 8, or 20 under paper.")
 @click.option("--composition", help="A formula, or limits on atom fractions such as 'Cu>=0.5,Au=0.25:0.5'.")

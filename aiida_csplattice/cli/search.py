@@ -25,7 +25,7 @@ _ROWS = 30
     help="auto (default) sweeps as far as time allows, then grows and anneals. grow is the paper's algorithm alone.",
 )
 @click.option(
-    "--max-atoms", type=int, help="Largest primitive cell. Default: 16, or what a formula with few free sites needs."
+    "--max-atoms", type=int, help="Largest primitive cell. Default: 16 atoms, or on a surface 16 sites to order."
 )
 @click.option(
     "--window",
@@ -103,7 +103,8 @@ def command(
 def _table(structures: "Structures") -> "Table":
     from rich.table import Column, Table
 
-    from aiida_csplattice.naming.names import structure_name
+    from aiida_csplattice.lattice.ordering import Ordering
+    from aiida_csplattice.naming.names import ordering_name
 
     names = ("atoms", "formation\n(meV/atom)", "std\n(meV/atom)", "above hull\n(meV/atom)")
     has_known = any("known_energy" in atoms.info for atoms in structures[:_ROWS])
@@ -121,7 +122,8 @@ def _table(structures: "Structures") -> "Table":
     for number, atoms in enumerate(structures[:_ROWS], start=1):
         info, std = atoms.info, 1000 * atoms.info["energy_std"] / len(atoms)
         energies = f"{info['formation_energy_meV']:z.1f}", f"{std:.1f}" if std else "", f"{info['above_hull_meV']:.2f}"
-        cells = [str(number), structure_name(atoms), str(len(atoms)), *energies, info["method"]]
+        name = ordering_name(structures.lattice, Ordering.from_key(info["ordering"]))
+        cells = [str(number), name, str(len(atoms)), *energies, info["method"]]
         if "known_energy" in info:
             error = 1000 * (info["predicted_energy"] - info["known_energy"]) / len(atoms)
             cells.append(f"{info['formation_energy_meV'] - error:z.1f}")

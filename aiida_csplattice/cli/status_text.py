@@ -26,7 +26,7 @@ def status_lines(facts: Mapping[str, Any]) -> list[str]:
         cost = f"{facts['guide_relaxations']} relaxations in {amount(facts['guide_core_hours'])} core-hours"
         lines.append(f"Guide: {guide['description']}; {cost}. {guide['summary']}".strip())
     if facts["exhaustive_up_to"]:
-        lines.append(f"The potential was evaluated on every ordering of up to {facts['exhaustive_up_to']} atoms.")
+        lines.append(f"The search of the potential covered every ordering of up to {facts['exhaustive_up_to']} atoms.")
     lines += [facts["message"]] if facts["message"] else []
     if facts["likeliest"]:
         names = Counter(item["name"] for item in facts["likeliest"])

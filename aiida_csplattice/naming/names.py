@@ -1,14 +1,16 @@
 """The one way to name a structure for people."""
 
 import math
+from collections import Counter
+from fractions import Fraction
 
 import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
 from aiida_csplattice.formulas import formula
-from aiida_csplattice.lattice.ordering import Ordering
-from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.ordering import Ordering, to_atoms
+from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.lattice.supercells import hnf_matrix
 from aiida_csplattice.naming.symmetry import classify
 
@@ -22,6 +24,32 @@ def structure_name(atoms: Atoms, identifier: str | None = None) -> str:
     """
     details = [classify(atoms).kind, *([identifier[:8]] if identifier else [])]
     return f"{formula(atoms, reduce=True)} ({', '.join(details)})"
+
+
+def ordering_name(lattice: Lattice, ordering: Ordering, identifier: str | None = None) -> str:
+    """Name an ordering as `structure_name` does or, on a slab, by its coverage and its cell: "1/4 ML O (2×2)"."""
+    if lattice.geometry != "slab":
+        return structure_name(to_atoms(lattice, ordering), identifier)
+    details = [surface_cell(lattice, ordering), *([identifier[:8]] if identifier else [])]
+    return f"{coverage_text(lattice, ordering)} ({', '.join(details)})"
+
+
+def coverages(lattice: Lattice, ordering: Ordering) -> dict[str, Fraction]:
+    """Return each element's atoms on a slab's active sites, in ML: per primitive surface cell. Others have none."""
+    if lattice.geometry != "slab":
+        return {}
+    sites = lattice.allowed * ordering.ncells
+    counts = Counter(site[label] for site, label in zip(sites, ordering.labels, strict=True) if len(site) > 1)
+    elements = sorted({name for basis in lattice.active for name in lattice.allowed[basis]} - {VACANCY})
+    return {name: Fraction(counts[name], ordering.ncells) for name in elements}
+
+
+def coverage_text(lattice: Lattice, ordering: Ordering) -> str:
+    """Write a slab's coverages, as in "1/4 ML O". The substrate's own elements are left out, so that is "clean"."""
+    substrate = {site[0] for site in lattice.allowed if len(site) == 1}
+    amounts = coverages(lattice, ordering)
+    named = [name for name in amounts if name not in substrate] or list(amounts)  # such as adatoms of the substrate
+    return " + ".join(f"{amounts[name]} ML {name}" for name in named if amounts[name]) or "clean"
 
 
 def surface_cell(lattice: Lattice, ordering: Ordering) -> str:

@@ -97,6 +97,7 @@ def phase_cells(analysis: Analysis, index: int) -> dict[str, str]:
     standing, depth = full.of[index], novelty.below_known_hull if novelty else None
     return {
         "Phase": full.formula(index),
+        "Coverage": crystal.coverage,
         "Type": crystal.prototype,
         "Group": crystal.symmetry.symbol,
         "Atoms": str(crystal.record.natoms) if full.unit.name == "atom" else "",

@@ -55,5 +55,6 @@ def name_compositions(lattice: Lattice, fractions: np.ndarray) -> str:
     """Return the formulas of some compositions, or their number if they are many."""
     if len(fractions) > _NAMED:
         return f"{len(fractions)} compositions"
-    *others, last = sorted(formula(dict(zip(lattice.elements, whole_row(row), strict=True))) for row in fractions)
+    counts = [dict(zip(lattice.elements, whole_row(row), strict=True)) for row in fractions]
+    *others, last = sorted(map(formula, counts))
     return f"{', '.join(others)} and {last}" if others else last

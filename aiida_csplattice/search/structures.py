@@ -14,17 +14,19 @@ from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.composition.window import CompositionWindow, as_text
 from aiida_csplattice.lattice.ordering import element_counts, end_members, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.naming.names import structure_name
+from aiida_csplattice.lattice.sizes import default_max_atoms
+from aiida_csplattice.naming.names import coverages, ordering_name
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.search import run
 from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.search.data_range import are_in_range, name_compositions
-from aiida_csplattice.search.settings import SearchSettings
+from aiida_csplattice.search.settings import MAX_SEARCH_ATOMS, SearchSettings
 
 
 class Structures(list[Atoms]):
     """A list of structures, with the `candidates` that they were made from and the `notes` on what was covered."""
 
+    lattice: Lattice
     candidates: Candidates
     notes: tuple[str, ...]
 
@@ -40,14 +42,37 @@ def search(
     progress: Callable[[float, float], None] | None = None,
     **settings: Any,
 ) -> Structures:
-    """Return the orderings of at most `max_atoms` atoms (16) within `window_meV` (5) of the potential's hull.
+    """Find the orderings on or near a potential's hull.
 
-    They come lowest first, on ideal sites. ``get_potential_energy()`` and ``info["energy_std"]`` are in eV for the
-    cell, and ``info["formation_energy_meV"]`` and ``info["above_hull_meV"]`` per atom. A training structure that the
-    potential puts on the wrong side of the hull also has its ``info["known_energy"]``. The list's `notes` say up to
-    which size the search was exhaustive. It keeps to the compositions that the training data span, unless told to
-    `extrapolate` or given a `composition` wholly outside them. With `charges` it returns only neutral orderings.
-    The other `settings` are those of ``csplattice search``, such as `method`, `time_limit` and `seed`.
+    Args:
+        potential: From `fit` or `read_potential`.
+        max_atoms: The atoms of the largest primitive cell. The default is 16, and on a surface or a sheet as many as
+            a cell with 16 sites to order has.
+        window_meV: How far above the hull an ordering may lie, in meV/atom. The default is 5; 0 gives the vertices.
+        composition: A formula, limits such as ``"Cu>=0.5"``, or a mapping of elements to fractions or ranges.
+        charges: Oxidation states such as ``"Li=1,Ni=3:4,O=-2"``. Only neutral orderings are then returned.
+        extrapolate: Whether to go beyond the compositions that the training data span. A `composition` that lies
+            wholly outside them does so too.
+        progress: Called with the work that is done and its total.
+        **settings: The other options of ``csplattice search``, such as `method`, `time_limit` (s) and `seed`.
+
+    Returns:
+        Structures on ideal sites, the nearest to the hull first. ``get_potential_energy()`` and
+        ``info["energy_std"]`` are in eV for the cell. ``info["formation_energy_meV"]`` and ``info["above_hull_meV"]``
+        are per atom. On a slab, ``info["coverage_O_ML"]`` and the like are in atoms per primitive surface cell. A
+        training structure that the potential puts on the wrong side of the hull also has ``info["known_energy"]``.
+        The list's `notes` say up to which size the search was exhaustive.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> from aiida_csplattice.api import fit, load_training
+        >>> cells = [bulk("Mo", a=3.2), bulk("Ta", a=3.2), bulk("MoTa", "cesiumchloride", a=3.2)]
+        >>> for atoms, energy in zip(cells, [-10.9, -11.8, -23.1]):
+        ...     atoms.info["energy"] = energy
+        >>> data = load_training(cells, "bcc:3.2")
+        >>> potential = fit(data.lattice, data.orderings, data.energies)
+        >>> [atoms.get_chemical_formula() for atoms in search(potential, max_atoms=2, window_meV=0, threads=1)]
+        ['Mo', 'MoTa', 'Ta']
     """
     if not isinstance(potential, Potential):
         raise InputError(f"A search takes a potential from `fit` or `read_potential`, not {potential!r:.80}.")
@@ -74,18 +99,19 @@ def find_structures(
     """Do a `search`, and build at most `limit` of its structures."""
     potential = potential.without_guide()
     lattice = potential.lattice.with_charges(charges) if charges else potential.lattice
-    if "max_atoms" not in settings.model_fields_set:  # the default gives way to a formula with few sites to order
-        needed = CompositionWindow.parse(settings.composition, lattice).atoms_needed(lattice, settings.max_atoms)
+    if "max_atoms" not in settings.model_fields_set:  # the default gives way to a substrate, or to a large formula
+        size = default_max_atoms(lattice, settings.max_atoms, affordable=MAX_SEARCH_ATOMS)
+        needed = CompositionWindow.parse(settings.composition, lattice).atoms_needed(lattice, size)
         settings = SearchSettings.parse(settings.model_dump() | {"max_atoms": needed})
     found = run.search(potential, settings, lattice=lattice, keep_to_data=not extrapolate, stage=stage)
     structures = Structures()
-    structures.candidates, structures.notes = found, found.notes
+    structures.lattice, structures.candidates, structures.notes = lattice, found, found.notes
     if not len(found):
         return structures
     counts = element_counts(lattice, found.orderings)
     fractions, energies = counts / counts.sum(axis=1, keepdims=True), found.energies / counts.sum(axis=1)
     reference = _with_end_members(potential, lattice, fractions, energies)
-    zeros = name_compositions(lattice, reference.compositions[reference.end_members])
+    zeros = _name_zeros(lattice, reference.compositions[reference.end_members])
     structures.notes += (f"Formation energies are relative to {zeros}.",)
     if outside := np.count_nonzero(~are_in_range(potential.training_compositions, counts)):
         structures.notes += (f"Extrapolated beyond the compositions of the training data: {outside:,} of them.",)
@@ -107,9 +133,21 @@ def find_structures(
                 "method": found.methods[row],
                 "ordering": found.orderings[row].key,
             }
+            for element, coverage in coverages(lattice, found.orderings[row]).items():
+                atoms.info[f"coverage_{element}_ML"] = float(coverage)
             structures.append(atoms)
             advance(number + 1, len(rows))
     return structures
+
+
+def _name_zeros(lattice: Lattice, fractions: np.ndarray) -> str:
+    """Name the compositions that formation energies are counted from: on a slab, by their coverage."""
+    members = end_members(lattice)
+    counts = element_counts(lattice, members)
+    are_members = counts.shape == fractions.shape and are_in_range(fractions, counts).all()
+    if lattice.geometry == "slab" and are_members:
+        return " and ".join(ordering_name(lattice, member) for member in members)
+    return name_compositions(lattice, fractions)
 
 
 def _misplaced_notes(
@@ -126,7 +164,7 @@ def _misplaced_notes(
         predicted, known = 1000 * hull.above([counts[row] / atoms] * 2, energies)
         if known <= settings.window_meV < predicted:
             notes.append(
-                f"{structure_name(to_atoms(lattice, ordering))} is left out: the potential puts it {predicted:.1f} "
+                f"{ordering_name(lattice, ordering)} is left out: the potential puts it {predicted:.1f} "
                 f"meV/atom above the hull, but its training energy is {predicted - known:.1f} meV/atom lower."
             )
     return tuple(notes)

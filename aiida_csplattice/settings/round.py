@@ -15,11 +15,16 @@ from aiida_csplattice.settings_model import SettingsModel
 MAX_CAMPAIGN_ATOMS = 1000  # of which `campaign_region` allows 128 on sites with a choice
 
 
+def _protocols_max_atoms(values: Mapping[str, Any]) -> int:
+    """It stays a default, unlike the protocol's other values, since a surface reads it in another way."""
+    return int(protocols.preset("campaign", values["protocol"])["max_atoms"])
+
+
 class MethodSettings(SettingsModel):
     """How to fit, search and select. What is left out comes from the protocol."""
 
     protocol: str = protocols.DEFAULT
-    max_atoms: Annotated[int, Field(ge=1, le=MAX_CAMPAIGN_ATOMS)]
+    max_atoms: int = Field(default_factory=_protocols_max_atoms, ge=1, le=MAX_CAMPAIGN_ATOMS)
     composition: str | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     threads: PositiveInt | None = None
@@ -36,6 +41,7 @@ class MethodSettings(SettingsModel):
         presets = {
             key: value for key, value in protocols.preset("campaign", protocol).items() if key in cls.model_fields
         }
+        del presets["max_atoms"]
         return protocols.merge(
             presets | {part: protocols.preset(part, protocol) for part in ("fit", "selection")}, given
         )
@@ -44,6 +50,11 @@ class MethodSettings(SettingsModel):
     @classmethod
     def _read_composition(cls, value: Any) -> str | None:
         return None if value is None else as_text(value)
+
+    @property
+    def has_default_size(self) -> bool:
+        """Whether `max_atoms` is the protocol's, and not the user's or that of a stored campaign."""
+        return "max_atoms" not in self.model_fields_set
 
 
 class LoopSettings(MethodSettings):

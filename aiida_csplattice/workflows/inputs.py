@@ -64,7 +64,9 @@ class CheckedInputs:
         """
         spec = settings.lattice if structure is None else structure
         space: dict[str, Any] = {key: getattr(settings, key) for key in ("charges", "composition", "max_atoms")}
-        lattice, max_atoms = campaign_lattice(spec, settings.elements or None, **space)
+        lattice, max_atoms = campaign_lattice(
+            spec, settings.elements or None, is_default=settings.has_default_size, **space
+        )
         settings = settings.model_copy(update={"elements": lattice.elements, "max_atoms": max_atoms})
         if any(name.startswith(GROUP) for name in settings.data):
             open_profile()

@@ -93,7 +93,6 @@ def test_percent_by_mass():
                 "Li=0.705,Va=0.295",
                 "Li=70.5%,vacancy=29.5%",
                 "Va=0.295",
-                "Li=0.705 ML",
                 "Li0.705Vac0.295",
                 "Li0.705O",
                 "(Li0.705□0.295)O",
@@ -101,6 +100,9 @@ def test_percent_by_mass():
                 "Li=0.705,Va=0.295,O=1",
             )
         ),
+        (SPECIAL["adsorbates"], "O=0.25 ML", [0.25, 3, 1.75]),
+        (SPECIAL["adsorbates"], "1/4 ML O", [0.25, 3, 1.75]),
+        (SPECIAL["surface"], "Pt=0.75ML", [0.25, 2.75, 0]),
         (OXIDE, "Mg=0.705,Ni=0.191,Va=0.104", [0.705, 0.191, 1, 0.104]),
         (OXIDE, "Mg=0.333,Ni=0.333,Va=0.333", [1 / 3, 1 / 3, 1, 1 / 3]),
         (OXIDE, "Mg2NiVa", [0.5, 0.25, 1, 0.25]),

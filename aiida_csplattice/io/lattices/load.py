@@ -96,9 +96,10 @@ def campaign_lattice(
     charges: ChargeSpec = None,
     composition: str | None = None,
     max_atoms: int,
+    is_default: bool = False,
 ) -> tuple[Lattice, int]:
     """Return the lattice and the `max_atoms` of a new campaign: `load_lattice`, and then `campaign_region`."""
-    return campaign_region(load_lattice(spec, elements, charges=charges), composition, max_atoms)
+    return campaign_region(load_lattice(spec, elements, charges=charges), composition, max_atoms, is_default=is_default)
 
 
 def has_scale(spec: Spec) -> bool:

@@ -1,7 +1,7 @@
 """What a typed composition means on a lattice.
 
-A fraction is one of all atoms. It is a fraction of the sites that its species can take in three cases: it is marked
-``ML``, the text gives a fraction of vacancies, or the fractions fill their sites and cannot be those of all atoms.
+A fraction is one of all atoms. It is a fraction of the sites that its species can take in two cases: the text gives a
+fraction of vacancies, or the fractions fill their sites and cannot be those of all atoms. ``ML`` marks a coverage.
 """
 
 import math
@@ -114,7 +114,9 @@ def _limit_reading(statement: Statement, lattice: Lattice, largest_denominator: 
     for limit in statement.limits:
         least = values.get(limit, limit.least.simplified(largest_denominator))
         greatest = values.get(limit, limit.greatest.simplified(largest_denominator))
-        if of_sites or limit.is_coverage:
+        if limit.is_coverage:
+            inequalities += _coverage_between(limit.species, (least, greatest), lattice)
+        elif of_sites:
             inequalities += _share_between(limit.species, (least, greatest), _sites_of(limit.species, lattice))
         else:
             before = ranges.get(limit.species, (least, greatest))
@@ -139,6 +141,15 @@ def _sites_of(name: str, lattice: Lattice) -> Terms:
     """The number of sites that a species can take, as a sum of the counts: every site holds exactly one species."""
     share = Fraction(sum(name in site for site in lattice.allowed), lattice.nsites)
     return dict.fromkeys([*lattice.elements, VACANCY], share)
+
+
+def _coverage_between(name: str, limits: Range, lattice: Lattice) -> list[Terms]:
+    """Limit the atoms of a species on the active sites, per primitive cell of a surface."""
+    if lattice.geometry == "bulk":
+        raise InputError("A coverage in ML needs a surface, and this lattice is a bulk crystal.")
+    cells = dict.fromkeys([*lattice.elements, VACANCY], Fraction(1, lattice.nsites))
+    in_substrate = lattice.allowed.count((name,))
+    return _share_between(name, (limits[0] + in_substrate, limits[1] + in_substrate), cells)
 
 
 def _share_between(name: str, limits: Range, whole: Terms) -> list[Terms]:

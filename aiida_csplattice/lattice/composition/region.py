@@ -8,19 +8,26 @@ from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.constraints import distinct_rows, whole_row
 from aiida_csplattice.lattice.ordering import element_counts, end_members
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.sizes import default_max_atoms
 
 MAX_FREE_SITES = 128  # a campaign's cells may have more atoms than this only if the rest are spectators
+#: In atoms. It holds 3×3 cells of four layers with an adsorbate. DFT on a larger slab is for the user to ask for.
+_AFFORDABLE_SLAB = 48
 
 
-def campaign_region(lattice: Lattice, composition: str | None, max_atoms: int) -> tuple[Lattice, int]:
+def campaign_region(
+    lattice: Lattice, composition: str | None, max_atoms: int, *, is_default: bool = False
+) -> tuple[Lattice, int]:
     """Return the lattice and the `max_atoms` that a new campaign runs with, or refuse one with nothing to search.
 
     On a compound, the window becomes part of the lattice, so that its corners are the end members. A limit that is
     no linear equation does so only if its corners fit in `max_atoms`. A plain alloy keeps its elements as the zero,
-    and a slab its clean and its fully covered surface.
+    and a slab its clean and its fully covered surface. If `max_atoms` `is_default`, a surface is sized by its sites.
     """
     if not lattice.active:
         raise InputError("No site of the lattice has a choice of species. Name at least two elements.")
+    if is_default:
+        max_atoms = default_max_atoms(lattice, max_atoms, affordable=_AFFORDABLE_SLAB)
     free = lattice.max_cells(max_atoms) * len(lattice.active)
     if min(max_atoms, free) > MAX_FREE_SITES:
         raise InputError(
