@@ -231,6 +231,8 @@ class EspressoSettings(DftSettings):
 
     pseudo_family: str | None = None
     parameters: dict[str, dict[str, JsonValue]] = Field(default_factory=dict)
+    hubbard: dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]] = Field(default_factory=dict)  # eV
+    hubbard_projectors: Literal["ortho-atomic", "atomic"] = "ortho-atomic"
 
     @field_validator("pseudo_family", mode="before")
     @classmethod

@@ -292,7 +292,9 @@ class DftRelaxer(Relaxer):
                 failures.append(reason)
             else:
                 states[f"state_{state}"] = outputs = self._outputs(runs[-1])
-                if start.base.attributes.get("fixed", None) or not all(start.pbc):
+                # A plugin's own kind of structure, such as one with a U, would not open without that plugin.
+                is_plain = type(outputs["structure"]) is orm.StructureData
+                if start.base.attributes.get("fixed", None) or not all(start.pbc) or not is_plain:
                     outputs["structure"] = restore_constraints(start, outputs["structure"])
         job = {"uuid": node.uuid, "code": self.settings.name, "core_hours": core_hours(node), "failures": failures}
         return _outcome(judge_relaxation(start, orm.Dict({**job, "spin_states": self.spin_states(start)}), **states))

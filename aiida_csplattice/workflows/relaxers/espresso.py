@@ -1,7 +1,7 @@
 """The relaxer `espresso`, which delegates to aiida-quantumespresso's relax WorkChain."""
 
 from dataclasses import replace
-from math import ceil, exp, log
+from math import exp, log
 from types import MappingProxyType
 from typing import Any
 
@@ -12,47 +12,40 @@ from aiida.orm.utils.remote import clean_mapping_remote_paths
 from aiida_quantumespresso.calculations.pw import PwCalculation
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 from aiida_quantumespresso.workflows.pw.relax import PwRelaxWorkChain
-from ase import Atoms
-from ase.units import Ry
 
 from aiida_csplattice.calculations.relax_dft import name_kinds, scale_volume, with_kinds
 from aiida_csplattice.data.structures import atoms_of
-from aiida_csplattice.errors import InputError, did_you_mean
 from aiida_csplattice.lattice.slabs import fixed_mask
-from aiida_csplattice.protocols import merge, preset
-from aiida_csplattice.relax.plane_waves import faces_differ, k_mesh, vacuum_centre
+from aiida_csplattice.protocols import preset
+from aiida_csplattice.relax.plane_waves import k_mesh
 from aiida_csplattice.relax.spins import is_magnetic
 from aiida_csplattice.workflows.relaxers.base import Outcome, Request
 from aiida_csplattice.workflows.relaxers.dft import DftRelaxer, Runs, Step
 from aiida_csplattice.workflows.relaxers.dft_accounts import calculations
-from aiida_csplattice.workflows.relaxers.espresso_pseudos import Pseudos, find_pseudos
+from aiida_csplattice.workflows.relaxers.espresso_hubbard import (
+    add_hubbard,
+    campaign_hubbard,
+    hubbard_card,
+    with_hubbard,
+)
+from aiida_csplattice.workflows.relaxers.espresso_inputs import (
+    Namelists,
+    campaign_namelists,
+    fingerprint,
+    needs_dipole,
+    run_namelists,
+)
+from aiida_csplattice.workflows.relaxers.espresso_pseudos import find_pseudos
 from aiida_csplattice.workflows.relaxers.scheduling import find_code
 
-_NAMELISTS = ("CONTROL", "SYSTEM", "ELECTRONS", "IONS", "CELL")
 _CALCULATIONS = {"full": "vc-relax", "ions": "relax", "volume": "scf"}
-_PER_CELL_KEYS = {"calculation": "relax", "cell_dofree": "relax", "starting_magnetization": "magmoms"}
-# Further keys of SYSTEM that move energies, with pw.x's defaults.
-_DETAILS = {"tot_charge": 0, "tot_magnetization": "free", "noncolin": False, "lspinorb": False}
-_SMEARINGS = {
-    **dict.fromkeys(("cold", "marzari-vanderbilt", "m-v", "mv"), "cold"),
-    **dict.fromkeys(("methfessel-paxton", "m-p", "mp"), "methfessel-paxton"),
-    **dict.fromkeys(("fermi-dirac", "f-d", "fd"), "fermi-dirac"),
-    **dict.fromkeys(("gaussian", "gauss"), "gaussian"),
-}
 # pw.x relaxes the volume alone only in simple cubic cells, so that is done here: static runs, and a secant on the
 # pressure. The bulk modulus (kbar) is guessed for the first step and held within bounds after it.
 _VOLUME_RUNS, _LARGEST_LOG_STEP = 10, 0.15
 _BULK_MODULUS, _BULK_MODULUS_BOUNDS = 2000.0, (20.0, 6000.0)
 _KBAR_PER_GPA = 10.0
-# Ry/atom. The final run needs no forces, and this is a thousandth of a meV.
-_FINAL_CONV_THR = 1e-7
-# Å over which the dipole correction's sawtooth potential falls back, in the middle of the vacuum.
-_SAWTOOTH_STEP = 1.0
-# Å^3 that an atom of a sheet is taken to fill. The vacuum dilutes the stress, so its limit is tightened in proportion.
-_ATOM_IN_A_SHEET = 15.0
-# The wavefunctions take gigabytes, and the density megabytes. A restart reads the density and the geometry, and finds
-# the wavefunctions again in one iteration.
-_NO_WAVEFUNCTIONS = {"CONTROL": {"disk_io": "nowf"}}
+# A starting moment is given as a share of the valence electrons. From 1 on, pw.x would read it as Bohr magnetons.
+_LARGEST_POLARISATION = 0.99
 _RATTLING_HANDLER = "handle_relax_recoverable_ionic_convergence_bfgs_history_error"
 
 
@@ -73,38 +66,41 @@ class EspressoRelaxer(DftRelaxer):
     def prepare(cls, request: Request) -> dict[str, orm.Data]:
         settings, protocol = request.settings, preset("espresso", request.protocol)
         pseudos = find_pseudos(settings, find_code(settings, plugin=cls.plugin), request.elements)
-        parameters = _parameters(request, protocol, pseudos)
-        system, spacings = parameters["SYSTEM"], cls._spacings(request, protocol, settings.kspacing)
-        smeared = system.get("occupations") == "smearing"
-        fingerprint = {
-            "code": "espresso",
-            "functional": str(system.get("input_dft", pseudos.functional))
-            + (f"+{system['vdw_corr']}" if "vdw_corr" in system else ""),
-            "potentials": {element: f"{upf.filename} {upf.md5[:8]}" for element, upf in pseudos.by_element.items()},
-            "encut_eV": round(system["ecutwfc"] * Ry, 2),
-            "spin": system.get("nspin", 1) != 1,
-            "smearing": _SMEARINGS[system["smearing"]] if smeared else system.get("occupations"),
-            "sigma_eV": round(system["degauss"] * Ry, 4) if smeared else None,
-            "kspacing": spacings.final,
-            "pressure_kbar": parameters["CELL"].get("press", 0.0),
-            "relaxation": settings.freedom(request.lattice),
-            "details": {key: system.get(key, default) for key, default in _DETAILS.items()}
-            | {"ecutrho": system["ecutrho"], "k-point spacing": f"{spacings.final:g}"},
-        }
+        namelists = campaign_namelists(request, protocol, pseudos)
+        hubbard = campaign_hubbard(request, pseudos)
+        spacings = cls._spacings(request, protocol, settings.kspacing)
+        scale = fingerprint(request, namelists, pseudos, hubbard, spacings.final)
+
+        system = namelists["SYSTEM"]
+        description = [f"Quantum ESPRESSO, {scale['functional']}"]
+        description += [f"U({element}-{u.shell}) = {u.eV:g} eV" for element, u in hubbard.items()]
+        description += [f"{system['ecutwfc']:g}/{system['ecutrho']:g} Ry"]
         plan = {
-            "parameters": parameters,
-            "per_atom": protocol["per_atom"],
-            "magnetic": fingerprint["spin"] and is_magnetic(settings, request.elements, request.chemistry),
-            "fingerprint": fingerprint,
-            "description": f"Quantum ESPRESSO, {fingerprint['functional']}, "
-            f"{system['ecutwfc']:g}/{system['ecutrho']:g} Ry",
+            "parameters": namelists,
+            # Relaxing without symmetry needs the finest forces, whatever the protocol.
+            "per_atom": protocol["per_atom"] if settings.symmetry else preset("espresso", "stringent")["per_atom"],
+            "magnetic": scale["spin"] and is_magnetic(settings, request.elements, request.chemistry),
+            "fingerprint": scale,
+            "description": ", ".join(description),
         }
+        if hubbard:
+            by_element = {element: list(u) for element, u in hubbard.items()}
+            plan["hubbard"] = {"u": by_element, "projectors": settings.hubbard_projectors}
         pseudo_nodes = {f"pseudo_{element}": upf for element, upf in pseudos.by_element.items()}
         return cls._nodes(request, spacings, plan) | pseudo_nodes
 
     def _magnetised(self, structure: orm.StructureData, moments: list[float]) -> orm.StructureData:
         names = _kind_names(structure, moments)
-        return structure if names == structure.get_site_kindnames() else name_kinds(structure, orm.List(names))
+        if names != structure.get_site_kindnames():
+            structure = name_kinds(structure, orm.List(names))
+        return self._with_hubbard(structure)
+
+    def _with_hubbard(self, structure: orm.StructureData) -> orm.StructureData:
+        """Return the structure with the campaign's U, if that acts on one of its elements."""
+        hubbard = self.plan.get("hubbard")
+        if hubbard and hubbard_card(structure, hubbard):
+            return add_hubbard(structure, orm.Dict(hubbard))
+        return structure
 
     def _workflow(self, step: Step) -> tuple[type[Process], dict[str, Any]]:
         pw = {
@@ -136,43 +132,29 @@ class EspressoRelaxer(DftRelaxer):
             base["pw"]["parameters"]["ELECTRONS"]["startingpot"] = "file"
         return PwBaseWorkChain, base | {"clean_workdir": inputs.get("clean_workdir", False)}
 
-    def _namelists(self, step: Step) -> dict[str, dict[str, Any]]:
-        atoms, per_atom = step.atoms, self.plan["per_atom"]
-        if step.final:
-            per_atom = merge(per_atom, {"ELECTRONS": {"conv_thr": _FINAL_CONV_THR}})
-        scaled = {name: {key: x * len(atoms) for key, x in values.items()} for name, values in per_atom.items()}
-        parameters = merge(merge(_NO_WAVEFUNCTIONS, scaled), self.plan["parameters"])
-        control, system = parameters["CONTROL"], parameters["SYSTEM"]
+    def _namelists(self, step: Step) -> Namelists:
+        calculation = "scf" if step.final else _CALCULATIONS[self._relax]
+        namelists = run_namelists(self.plan, step.atoms, calculation, final=step.final)
         if self.plan["magnetic"] and any(step.moments):
-            kinds = zip(step.structure.get_site_kindnames(), atoms.symbols, step.moments, strict=True)
-            shares = {kind: moment / self.nodes[f"pseudo_{symbol}"].z_valence for kind, symbol, moment in kinds}
-            system["starting_magnetization"] = {kind: float(np.clip(x, -0.99, 0.99)) for kind, x in shares.items()}
+            namelists["SYSTEM"]["starting_magnetization"] = self._polarisations(step)
         elif self.plan["magnetic"]:
             # No moment can arise from none, and pw.x refuses to try.
-            system["nspin"] = 1
-        control["calculation"] = "scf" if step.final else _CALCULATIONS[self._relax]
-        if step.final:
-            control |= {"tstress": False, "tprnfor": False}
-        if control["calculation"] != "vc-relax":
-            del parameters["CELL"]
-        elif not atoms.pbc.all():
-            parameters["CELL"]["cell_dofree"] = "2Dxy"
-            parameters["CELL"]["press_conv_thr"] *= min(1.0, _ATOM_IN_A_SHEET * len(atoms) / atoms.cell.volume)
-        if control["calculation"] == "scf":
-            parameters.pop("IONS", None)
-        # pw.x has no stress with a dipole correction, so a sheet that relaxes its cell gets it in the final run only.
-        if control["calculation"] != "vc-relax" and self._needs_dipole(atoms):
-            width = _SAWTOOTH_STEP / atoms.cell.lengths()[2]
-            control |= {"tefield": True, "dipfield": True, "tstress": False}
-            system |= {"edir": 3, "eamp": 0.0, "eopreg": width, "emaxpos": (vacuum_centre(atoms) - width / 2) % 1}
-        return parameters
+            namelists["SYSTEM"]["nspin"] = 1
+        return namelists
 
-    def _needs_dipole(self, atoms: Atoms) -> bool:
-        own = self.plan["parameters"]
-        return "tefield" not in own["CONTROL"] and "assume_isolated" not in own["SYSTEM"] and faces_differ(atoms)
+    def _polarisations(self, step: Step) -> dict[str, float]:
+        """Return the starting moment of each kind, as a share of its valence electrons."""
+        shares = {}
+        kinds = step.structure.get_site_kindnames()
+        for kind, symbol, moment in zip(kinds, step.atoms.symbols, step.moments, strict=True):
+            share = moment / self.nodes[f"pseudo_{symbol}"].z_valence
+            shares[kind] = float(np.clip(share, -_LARGEST_POLARISATION, _LARGEST_POLARISATION))
+        return shares
 
     def calculation_inputs(self, step: Step) -> dict[str, Any]:
         structure = with_kinds(step.atoms, _kind_names(step.structure, step.moments))
+        if hubbard := self.plan.get("hubbard"):
+            structure = with_hubbard(structure, hubbard)
         kpoints = orm.KpointsData()
         kpoints.set_kpoints_mesh(k_mesh(step.atoms, self._kspacing(step.atoms, final=step.final)))
         pw = super().workflow(replace(step, structure=structure))[1]["base_relax"]["pw"]
@@ -200,7 +182,7 @@ class EspressoRelaxer(DftRelaxer):
         if self._volume_is_off(run):
             return "relax" if len(runs) < _VOLUME_RUNS else None
         atoms = atoms_of(run.inputs.structure)
-        dipole = self._relax == "full" and self._needs_dipole(atoms)
+        dipole = self._relax == "full" and needs_dipole(self.plan["parameters"], atoms)
         is_denser = self._kspacing(atoms, final=True) != self._kspacing(atoms, final=False)
         return "final" if dipole or is_denser else None
 
@@ -219,7 +201,8 @@ class EspressoRelaxer(DftRelaxer):
         if len(runs) > 1:
             modulus = np.clip((pressures[0] - pressures[1]) / (logs[1] - logs[0]), *_BULK_MODULUS_BOUNDS)
         change = np.clip(pressures[-1] / modulus, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP)
-        return replace(step, structure=scale_volume(step.structure, orm.Float(exp(change))))
+        scaled = scale_volume(step.structure, orm.Float(exp(change)))
+        return replace(step, structure=self._with_hubbard(scaled))
 
     def conclude(self, node: orm.ProcessNode) -> Outcome:
         """Judge a job, and then delete its working folders unless `overrides` has ``clean_workdir: false``."""
@@ -255,37 +238,11 @@ def _is_final(run: orm.ProcessNode) -> bool:
     return "pw" in run.inputs
 
 
-def _parameters(request: Request, protocol: dict[str, Any], pseudos: Pseudos) -> dict[str, Any]:
-    """Lay the user's namelists over the protocol's."""
-    settings, parameters = request.settings, protocol["parameters"]
-    own: dict[str, dict[str, Any]] = {
-        name.upper(): {key.lower(): value for key, value in values.items() if value is not None}
-        for name, values in settings.parameters.items()
-    }
-    for name, values in own.items():
-        if name not in _NAMELISTS:
-            raise InputError(f"pw.x has no namelist {name!r}.{did_you_mean(name, _NAMELISTS)}")
-        for key, value in values.items():
-            if setting := _PER_CELL_KEYS.get(key.partition("(")[0]):
-                raise InputError(f"Set the relaxer's {setting} rather than {name}.{key}.")
-            if key in ("ecutwfc", "ecutrho", "degauss") and not (type(value) in (int, float) and value > 0):
-                raise InputError(f"{name}.{key} needs a positive number, not {value!r}.")
-            if key == "smearing" and str(value) not in _SMEARINGS:
-                raise InputError(f"Unknown smearing {value!r}.{did_you_mean(str(value), _SMEARINGS)}")
-    ecutwfc = own.get("SYSTEM", {}).get("ecutwfc") or ceil(protocol["cutoff_factor"] * pseudos.ecutwfc)
-    parameters["SYSTEM"] |= {"ecutwfc": ecutwfc, "ecutrho": ceil(ecutwfc * pseudos.ecutrho / pseudos.ecutwfc)}
-    if is_magnetic(settings, request.elements, request.chemistry):
-        parameters["SYSTEM"]["nspin"] = 2
-    if not settings.symmetry:
-        parameters["SYSTEM"]["nosym"] = True
-        # Looser limits leave part of a start's perturbation in place, which would read as a loss of symmetry.
-        tight = preset("espresso", "stringent")["parameters"]
-        parameters |= {name: tight[name] for name in ("CONTROL", "CELL")}
-    return merge(parameters, own)
-
-
 def _kind_names(structure: orm.StructureData, moments: list[float]) -> list[str]:
     """pw.x takes one starting moment for each kind, so an element with several gets numbered kinds."""
     sites = list(zip(atoms_of(structure).symbols, moments, strict=True))
-    seen = {symbol: list(dict.fromkeys(m for s, m in sites if s == symbol)) for symbol, _ in sites}
-    return [symbol if len(seen[symbol]) == 1 else f"{symbol}{seen[symbol].index(m) + 1}" for symbol, m in sites]
+    names = []
+    for symbol, moment in sites:
+        distinct = list(dict.fromkeys(other for element, other in sites if element == symbol))
+        names.append(symbol if len(distinct) == 1 else f"{symbol}{distinct.index(moment) + 1}")
+    return names

@@ -11,6 +11,7 @@ from aiida import orm
 from ase import Atoms
 from ase.build import add_adsorbate, bulk, fcc100, graphene
 from ase.constraints import FixAtoms
+from ase.units import Ry
 
 from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.errors import InputError
@@ -20,6 +21,7 @@ from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.protocols import merge
 from aiida_csplattice.relax.settings import RelaxerSettings
 from aiida_csplattice.workflows.relaxers import registry
+from support.compounds import rocksalt
 from support.espresso_setup import pw_code, real_espresso
 from support.relaxing import calculations, data_ancestors, format_1, make_relaxer, relax, run_job, store_starts
 
@@ -30,6 +32,8 @@ HEADERS = {
     "fe.paw.UPF": 'element="Fe" pseudo_type="PAW" functional="SLA PW PBX PBC" z_valence="16.0" '
     'wfc_cutoff="6.4E+001" rho_cutoff="7.68E+002"',
     "Mg.pbe-n-kjpaw_psl.0.3.0.UPF": 'element="Mg" pseudo_type="PAW" functional="PBE" z_valence="2.0" wfc_cutoff="13"',
+    "O.upf": 'element="O" pseudo_type="NC" functional="PBE" z_valence="6.0" number_of_wfc="0"',
+    "Ti.upf": 'element="Ti" pseudo_type="US" functional="PBE" z_valence="12.0"',
     "F.upf": 'element="F" pseudo_type="US" functional="PBESOL" z_valence="7.0"',
     "W.upf": 'element="Ta" pseudo_type="US" functional="PBE" z_valence="13.0"',
 }
@@ -47,8 +51,9 @@ def spec(tmp_path):
     return {"name": "espresso", "code": pw_code(tmp_path / "bin" / "pw.x").uuid}
 
 
-def written(spec, start, protocol="balanced"):
-    text = registry.preview(RelaxerSettings.parse(spec), ("Fe", "Mo"), protocol, start=start)["aiida.in"]
+def written(spec, start, protocol="balanced", lattice=None):
+    elements = lattice.elements if lattice else ("Fe", "Mo")
+    text = registry.preview(RelaxerSettings.parse(spec), elements, protocol, start=start, lattice=lattice)["aiida.in"]
     values = dict(re.findall(r"^\s*(\S+) = +(.*)$", text, re.MULTILINE))
     return text, {key: float(v.replace("d", "e")) if v[-1].isdigit() else v for key, v in values.items()}
 
@@ -84,6 +89,39 @@ def test_opposite_moments_get_their_own_kinds(spec):
     assert [values[f"starting_magnetization({kind})"] for kind in (1, 2)] == [0.25, -0.25]
 
 
+@pytest.mark.parametrize(
+    ("cations", "charges", "width_eV", "mesh", "nspin"),
+    [("Mg", {"Mg": 2, "O": -2}, 0.05, 11, None), ("Mg Ti", None, 0.1, 22, 2)],
+)
+def test_an_oxide_gets_the_settings_of_its_chemistry(spec, cations, charges, width_eV, mesh, nspin):
+    lattice, start = rocksalt(cations, "O", charges), bulk(f"{cations.split()[-1]}O", "rocksalt", a=4.3)
+    text, values = written(spec, start, lattice=lattice)
+    assert (values["smearing"], values.get("nspin")) == ("'gaussian'", nspin)
+    assert values["degauss"] * Ry == pytest.approx(width_eV, abs=1e-4)
+    assert f"{mesh} {mesh} {mesh} 0 0 0" in text
+    _, stored = written({**spec, "defaults": 2}, start, lattice=lattice)
+    assert (stored["smearing"], stored["degauss"], stored.get("nspin")) == ("'cold'", 0.02, None)
+
+
+def test_a_u_reaches_every_kind_of_its_element_and_no_other_cell(spec):
+    with_u = {**spec, "hubbard": {"Fe": 5.3, "Ni": 6.2}, "spin_states": ["antiferro"]}
+    text, _ = written(with_u, bulk("Fe", cubic=True))
+    card = ["ortho-atomic", "U", "Fe1-3d", "5.3", "U", "Fe2-3d", "5.3"]
+    assert text.partition("HUBBARD")[2].split() == card
+    assert "HUBBARD" not in written(with_u, bulk("Mo"))[0]
+
+
+def test_a_u_is_part_of_the_energy_scale(spec):
+    def scale(**own):
+        return make_relaxer({**spec, **own}, ("Fe", "Mo")).fingerprint
+
+    usual = scale(hubbard={"Fe": 5.3})
+    assert mismatches(usual, scale(hubbard={"Fe-3d": 5.3, "Mo": 0})) == []
+    assert mismatches(usual, scale()) == ["functional PBE+U, not PBE"]
+    assert mismatches(usual, scale(hubbard={"Fe": 4})) == ["U for Fe 5.3 eV, not 4 eV"]
+    assert mismatches(usual, scale(hubbard={"Fe": 5.3}, hubbard_projectors="atomic"))
+
+
 def test_a_family_in_the_profile_gives_its_recommended_cutoffs(spec, tmp_path):
     from aiida_pseudo.data.pseudo import UpfData
     from aiida_pseudo.groups.family import CutoffsPseudoPotentialFamily
@@ -108,6 +146,11 @@ def test_a_family_in_the_profile_gives_its_recommended_cutoffs(spec, tmp_path):
         ({"parameters": {"SISTEM": {}}}, ("Mo",), "Did you mean 'SYSTEM'"),
         ({"parameters": {"SYSTEM": {"ecutwfc": "high"}}}, ("Mo",), "positive number"),
         ({"parameters": {"SYSTEM": {"nat": 3}}}, ("Mo",), "nat"),
+        ({"parameters": {"SYSTEM": {"lda_plus_u": True}}}, ("Fe",), "relaxer's hubbard"),
+        ({"hubbard": {"Fe3d": 4}}, ("Fe",), "as Ni-3d"),
+        ({"hubbard": {"Fe": 4, "Fe-4s": 1}}, ("Fe",), "twice"),
+        ({"hubbard": {"Mg": 4}}, ("Mg",), "which shell"),
+        ({"hubbard": {"O": 4}}, ("O",), "no atomic orbitals"),
         ({"overrides": {"meta_convergense": False}}, ("Mo",), "meta_convergense"),
     ],
 )
@@ -256,3 +299,17 @@ def test_fixed_atoms_stay_in_place_after_a_bfgs_failure(tmp_path):
     job = run_job(make_relaxer(settings, ("H",), "fast"), store_starts(slab=slab))
     assert [run.is_finished_ok for run in calculations(job)] == [False, True]
     assert atoms_of(job.outputs.structure).positions[0] == pytest.approx(slab.positions[0], abs=1e-6)
+
+
+@pytest.mark.extended
+def test_a_real_u_acts_in_every_run_and_is_read_back_from_the_output():
+    parameters = {"SYSTEM": {"ecutwfc": 25, "ecutrho": 150}, "CELL": {"press_conv_thr": 150}}
+    settings = {"hubbard": {"Ti": 3.0}, "relax": "volume", "kspacing": 2.0, "final_kspacing": 1.1}
+    relaxer = make_relaxer({**real_espresso(), **settings, "parameters": parameters}, ("Ti",), "fast")
+    job = run_job(relaxer, store_starts(ti=bulk("Ti", "bcc", a=2.95)))
+    assert len(calculations(job)) > 2  # at least two volumes, and the final run
+    for run in calculations(job):
+        imported, _ = parse_pw_output(run.outputs.retrieved.get_object_content("aiida.out"))
+        assert imported.info[SCALE]["hubbard_eV"] == {"Ti": 3.0}
+    assert mismatches(imported.info[SCALE], relaxer.fingerprint) == []
+    assert type(job.outputs.structure) is orm.StructureData
