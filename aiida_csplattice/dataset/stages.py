@@ -14,7 +14,7 @@ from ase import Atoms
 from aiida_csplattice.dataset.reading import Finding, Skipped, finding
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.structures.ase_files import read_trajectory
+from aiida_csplattice.io.structures.ase_files import read_trajectory, relaxation_fault
 from aiida_csplattice.io.structures.names import natural_order, source_of, structure_format
 from aiida_csplattice.io.structures.single import as_atoms
 
@@ -115,12 +115,17 @@ def trajectory_results(path: Path) -> Iterator[Finding]:
     ]
     ends = [index + 1 for index, goes_on in enumerate([*follows, False][: len(found)]) if not goes_on]
     for begin, end in pairwise([0, *ends]):
-        steps = [step for step in found[begin:end] if isinstance(step, Record)]
-        if not steps or about.get("type") != "optimization":
-            yield min(steps, key=lambda step: step.per_atom, default=found[begin])
+        results = {index: step for index in range(begin, end) if isinstance(step := found[index], Record)}
+        if not results:
+            yield found[begin]
             continue
-        last, limit = frames[end - 1], about.get("fmax") or np.inf
-        force = np.linalg.norm(last.get_forces(), axis=1).max() if "forces" in last.calc.results else 0.0
-        # A filter for the cell deforms the forces that the optimiser sees.
-        reason = f"the relaxation did not converge: a force of {force:.3g} eV/Å is left, and fmax is {limit:g}"
-        yield steps[-1] if force <= 1.5 * limit else Skipped(steps[-1].origin, reason)
+        by_optimiser = about.get("type") == "optimization"
+        chosen = max(results) if by_optimiser else min(results, key=lambda index: results[index].per_atom)
+        # An optimiser whose steps were written by hand leaves no word of itself, but its atoms move.
+        is_relaxation = by_optimiser or _atoms_move(frames[begin], frames[end - 1])
+        fault = relaxation_fault(frames[begin : chosen + 1], about.get("fmax")) if is_relaxation else None
+        yield Skipped(results[chosen].origin, fault) if fault else results[chosen]
+
+
+def _atoms_move(first: Atoms, last: Atoms) -> bool:
+    return not np.allclose(first.get_scaled_positions(wrap=False), last.get_scaled_positions(wrap=False))
