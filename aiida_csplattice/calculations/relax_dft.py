@@ -14,10 +14,11 @@ from aiida_csplattice.calculations.relax_result import result_node
 from aiida_csplattice.data.structures import atoms_of, structure_node
 from aiida_csplattice.lattice.slabs import fix_atoms, fixed_mask
 from aiida_csplattice.relax.checks import absurdity, moment_collapsed
+from aiida_csplattice.relax.plane_waves import with_vacuum_of
 
 # eV/atom. VASP measures energies from the free atoms; even with meta-GGAs and van der Waals terms they stay below this.
 _LARGEST_VASP_ENERGY = 500.0
-# An older VASP relaxes a sheet's third vector too. That is harmless while it keeps this share of its length.
+# A sheet's energy is believed while its cell keeps this share of its height.
 _LEAST_HEIGHT = 0.9
 
 Outputs = Mapping[str, orm.Data]
@@ -76,6 +77,12 @@ def restore_constraints(start: orm.StructureData, structure: orm.StructureData) 
 
 
 @calcfunction
+def restore_vacuum(start: orm.StructureData, structure: orm.StructureData) -> orm.StructureData:
+    """Put a relaxed sheet, unchanged, into a cell with the third vector of its start."""
+    return structure_node(with_vacuum_of(atoms_of(arranged(start)), atoms_of(structure)))
+
+
+@calcfunction
 def arrange_structure(start: orm.StructureData) -> orm.StructureData:
     """Sort the sites by element and make the cell right-handed."""
     return arranged(start)
@@ -106,7 +113,7 @@ def judge_relaxation(start: orm.StructureData, job: orm.Dict, **states: Outputs)
         if job["code"] == "vasp" and abs(energy) > _LARGEST_VASP_ENERGY * len(structure.sites):
             reason = f"absurd result: an energy of {energy / len(structure.sites):.3g} eV/atom"
         if not all(start.pbc) and structure.cell_lengths[2] < _LEAST_HEIGHT * start.cell_lengths[2]:
-            reason = "the vacuum shrank: relaxing a sheet in its plane needs a VASP that has LATTICE_CONSTRAINTS"
+            reason = "absurd result: the vacuum shrank"
         if len(structure.sites) != len(start.sites):
             reason = "absurd result: atoms are missing from the output"
         if reason:

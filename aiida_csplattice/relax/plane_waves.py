@@ -49,5 +49,18 @@ def vacuum_centre(atoms: Atoms) -> float:
     return float(heights[gaps.argmax()] + gaps.max() / 2) % 1.0
 
 
+def with_vacuum_of(start: Atoms, relaxed: Atoms) -> Atoms:
+    """Return a relaxed sheet with its own plane and bonds, in the middle of a cell with the start's third vector."""
+    sheet = relaxed.copy()
+    # Gather the atoms on one side of the vacuum, in case some have been wrapped across it.
+    fractions = sheet.get_scaled_positions(wrap=False)
+    fractions[:, 2] = (fractions[:, 2] - vacuum_centre(sheet)) % 1.0
+    sheet.set_scaled_positions(fractions)
+    sheet.rotate(np.cross(*sheet.cell[:2]), np.cross(*start.cell[:2]), rotate_cell=True)
+    sheet.cell[2] = start.cell[2]
+    sheet.center(axis=2)
+    return sheet
+
+
 def _cell(atoms: Atoms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers

@@ -6,7 +6,7 @@ Each FAULT applies to cells with that Hill formula, or to all. Nothing that it c
 
 It is as awkward as the real outputs in aiida-vasp's tests: every ionic step is written, a cut leaves the XML open in
 the middle of one, CONTCAR is empty until the first has ended, the basis is that of the first cell, LORBIT adds
-projections, and a fatal error is a box on the standard output.
+projections, PSTRESS adds PV to the energies of the ionic steps, and a fatal error is a box on the standard output.
 """
 
 import os
@@ -36,6 +36,26 @@ STEPS_IN_TIME = 2
 BRAVAIS = (
     "Inconsistent Bravais lattice types found for crystalline and\nreciprocal lattice:\n\n   Crystalline: triclinic"
 )
+
+
+# Errors that last until the INCAR passes a test: how they are printed, their words, and that test.
+ERRORS = {
+    "few_bands": ("warning", "you have included TOO FEW BANDS!!", lambda incar: int(incar.get("NBANDS", 0)) >= 14),
+    "brmix": ("warning", "BRMIX: very serious problems", lambda incar: False),
+    "zpotrf5": (
+        "plain",
+        "LAPACK: Routine ZPOTRF failed!  1  1  1",
+        lambda incar: "POTIM" in incar or "NSW" not in incar,
+    ),
+    "bzints": (
+        "box",
+        "VERY BAD NEWS! internal error in subroutine BZINTS: Tetrahedron\nmethod fails (number of k-points < 4) 3",
+        lambda incar: incar.get("ISMEAR") != "-5",
+    ),
+}
+DEFAULT_BANDS = 10
+# Å to which a cell with a vacuum shrinks under ISIF = 3, if LATTICE_CONSTRAINTS is ignored.
+COLLAPSED_HEIGHT = 8.0
 
 
 def read_incar(text):
@@ -123,6 +143,7 @@ def vasprun(steps, shift, orbitals):
 
 def write_outcar(incar, ionic, electronic, moments, seconds):
     lines = [f"   {tag} = {incar.get(tag, default)}" for tag, default in (("NELM", 60), ("NSW", 0), ("IBRION", -1))]
+    lines += [f"   number of bands    NBANDS= {incar.get('NBANDS', DEFAULT_BANDS):6}"]
     lines += [f"--- Iteration {i + 1:4}({j + 1:4}) ---" for i in range(ionic) for j in range(electronic)]
     if moments is not None:
         lines += [" magnetization (x)", "", "# of ion       s       p       d       f       tot", "-" * 40]
@@ -171,7 +192,12 @@ def refuse(message):
     sys.exit("STOP 1")
 
 
-def ionic_steps(start, incar):
+def set_height(atoms, height):
+    atoms.cell[2, 2] = height
+    atoms.center(axis=2)
+
+
+def ionic_steps(start, incar, is_old):
     """Return each geometry with its energy, forces and stress. An element that EMT lacks is gold."""
     atoms, steps = start.copy(), []
     atoms.symbols = [symbol if symbol in parameters else "Au" for symbol in atoms.symbols]
@@ -183,10 +209,15 @@ def ionic_steps(start, incar):
         steps[-1].info = {"energy": atoms.get_potential_energy(), "stress": atoms.get_stress(voigt=False)}
 
     if int(incar.get("NSW", 0)) > 0:
-        atoms.pbc[2] = incar.get("LATTICE_CONSTRAINTS") != ".TRUE. .TRUE. .FALSE."
-        relax = {"2": "ions", "3": "full", "7": "volume"}[incar["ISIF"]]
+        is_sheet = incar["ISIF"] == "4" or "LATTICE_CONSTRAINTS" in incar
+        atoms.pbc[2] = not is_sheet
+        relax = {"2": "ions", "3": "full", "4": "full", "7": "volume"}[incar["ISIF"]]
         optimise(atoms, fmax=0.002, max_steps=500, relax=relax, on_force_call=record)
-        if atoms.pbc.all() and "LATTICE_CONSTRAINTS" not in incar:
+        if incar["ISIF"] == "4":
+            set_height(atoms, atoms.cell[2, 2] * start.cell.volume / atoms.cell.volume)
+        elif is_sheet and is_old:
+            set_height(atoms, COLLAPSED_HEIGHT)
+        elif not is_sheet:
             atoms.set_cell(atoms.cell * (start.cell.volume / atoms.cell.volume) ** (PULAY / 3), scale_atoms=True)
         record()
     record()
@@ -206,15 +237,26 @@ def main(arguments):
         os.kill(os.getpid(), signal.SIGKILL)
     if "node_failure" in faults:
         sys.exit("slurmstepd: error: *** JOB 7 ON n1 CANCELLED AT 2026-01-01T00:00:00 DUE TO NODE FAILURE ***")
+    if "scancel" in faults:
+        print("error: *** JOB 7 ON n1 CANCELLED AT 2026-01-01T00:00:00 DUE to SIGNAL Terminated ***")
+        sys.exit("forrtl: error (78): process killed (SIGTERM)")
     if "slow" in faults:
         time.sleep(600)
     for name in ("OUTCAR", "CONTCAR", "vasprun.xml"):
         Path(name).touch()
     if "bravais" in faults and incar.get("ISYM") != "0":
         refuse(BRAVAIS)
+    for style, words, is_cured in (ERRORS[fault] for fault in faults & ERRORS.keys()):
+        if is_cured(incar):
+            continue
+        if style == "box":
+            refuse(words)
+        print(f" {words}")
+        if style == "plain":
+            return
     if "refuses" in faults:
         refuse("ERROR: the triple product of the basis vectors is unwell")
-    steps, relaxing = ionic_steps(start, incar), int(incar.get("NSW", 0)) > 0
+    steps, relaxing = ionic_steps(start, incar, "before_643" in faults), int(incar.get("NSW", 0)) > 0
     if relaxing and "collapse" in faults:
         steps[-1].set_cell(start.cell * (4.0 * len(start) / start.cell.volume) ** (1 / 3), scale_atoms=True)
     points = np.prod([int(n) for n in Path("KPOINTS").read_text().splitlines()[3].split()])

@@ -12,6 +12,7 @@ from aiida_csplattice.calculations.local_code import local_computer
 FAMILY = "PBE.dummy"
 ENMAX = {"Cu": 295.4, "Cu_pv": 368.6, "Au": 229.9, "Ni": 269.5, "Nb_pv": 208.6, "Nb_sv": 293.2}
 ENMAX |= {"W": 223.1, "W_sv": 223.1, "Li_sv": 499.0, "Gd": 256.5, "Gd_3": 154.3, "Eu": 249.7, "Eu_2": 99.3}
+ENMAX |= {"Yb": 253.0, "Yb_2": 112.6, "Yb_3": 188.4, "Zr": 154.6, "O": 400.0}
 
 
 def upload_family(folder, label=FAMILY, *, kind="PAW_PBE", lexch="PE"):

@@ -6,14 +6,20 @@ from collections.abc import Sequence
 import psutil
 from aiida import orm
 
+from aiida_csplattice.relax.vasp_errors import first_warning, stop_message
 from aiida_csplattice.workflows.relaxers.scheduling import count_cores
 
 _LONGEST_QUOTE = 140
-# VASP frames a fatal error in a box, under a banner and over its refusal to continue or a request for a bug report.
-_REFUSAL = re.compile(r"-*>?\s*I REFUSE TO CONTINUE|If you are not a developer")
 # What SLURM, PBS and LSF write. aiida-vasp's parser replaces the scheduler's own verdict with a vaguer one.
 _TIME_LIMIT = re.compile(r"DUE TO TIME LIMIT|walltime .*exceeded|TERM_RUNLIMIT")
-_FROM_OUTSIDE = re.compile(r"CANCELLED AT \S+ \*|DUE TO (NODE FAILURE|PREEMPTION)|TERM_(OWNER|ADMIN|PREEMPT)")
+_FROM_OUTSIDE = re.compile(
+    # srun also cancels a STEP when one of its tasks has crashed, so a plain cancellation counts only of the JOB.
+    r"\bJOB \S+ (ON \S+ )?CANCELLED AT \S+ (\*|DUE to SIGNAL)"
+    r"|CANCELLED AT \S+ DUE (to SIGNAL Terminated|TO (NODE|PREEMPTION|JOB REQUEUE))"
+    r"|TERM_(OWNER|ADMIN|PREEMPT|REQUEUE)",
+    flags=re.IGNORECASE,
+)
+_VASP_OUTPUT = "vasp_output"
 
 
 def core_hours(workflow: orm.ProcessNode) -> float:
@@ -27,13 +33,19 @@ def failure_reason(workflows: Sequence[orm.ProcessNode]) -> str:
     workflow, jobs = workflows[-1], [job for workflow in workflows for job in calculations(workflow)]
     if jobs and not jobs[-1].is_finished_ok:
         tries = f" (after {len(jobs)} runs)" if len(jobs) > 1 else ""
-        if stop := boxed_stop(jobs[-1]):
-            return f"VASP stopped{tries}: {stop}"
-        words = _last_words(jobs[-1])
-        cause = "timed out" if _TIME_LIMIT.search(words) else _cause(jobs[-1]).rstrip(".")
-        return f"{cause}{tries}{words}"
+        return _failure_of(jobs[-1], tries)
     excepted = [node for node in workflow.called_descendants if node.is_excepted]
     return _cause(excepted[-1] if excepted else workflow)
+
+
+def _failure_of(job: orm.CalcJobNode, tries: str) -> str:
+    if stop := vasp_stop(job):
+        return f"VASP stopped{tries}: {stop}"
+    if time_limit := _time_limit(job):
+        return f"timed out{tries}: {time_limit}"
+    if _own_seconds(job) and (warning := first_warning(retrieved_text(job, _VASP_OUTPUT))):
+        return f"{_cause(job).rstrip('.')}{tries}. VASP warned: {warning}"
+    return f"{_cause(job).rstrip('.')}{tries}{_last_words(job)}"
 
 
 def was_interrupted(workflow: orm.ProcessNode) -> bool:
@@ -45,27 +57,39 @@ def was_interrupted(workflow: orm.ProcessNode) -> bool:
     jobs = calculations(workflow)
     if not jobs or jobs[-1].is_finished_ok or jobs[-1].is_excepted:
         return False
-    job, words = jobs[-1], _last_words(jobs[-1])
-    if job.is_killed or _FROM_OUTSIDE.search(words):
+    job = jobs[-1]
+    if job.is_killed:
+        return True
+    if _time_limit(job):
+        return False
+    if _FROM_OUTSIDE.search(printed_text(job)):
         return True
     is_here = (job.computer.transport_type, job.computer.scheduler_type) == ("core.local", "core.direct")
     rebooted = is_here and job.ctime.timestamp() < psutil.boot_time()
     adopted = workflow.caller is not None and workflow.caller.is_killed
-    return (rebooted or adopted) and broke_off(job) and not _TIME_LIMIT.search(words)
+    return (rebooted or adopted) and broke_off(job)
 
 
 def broke_off(job: orm.CalcJobNode) -> bool:
     """Whether the code neither reached its end nor said why it stopped, as at a time limit or a crash."""
-    return not (job.is_finished_ok or _own_seconds(job) or boxed_stop(job))
+    return not (job.is_finished_ok or _own_seconds(job) or vasp_stop(job))
 
 
-def boxed_stop(job: orm.CalcJobNode) -> str | None:
-    """Return the message with which VASP refused to go on, if it did."""
-    boxes = re.split(r"^ ?-{60,}\s*$", retrieved_text(job, "vasp_output"), flags=re.MULTILINE)
-    for box in filter(_REFUSAL.search, boxes):
-        lines = (line.strip(" |") for line in _REFUSAL.split(box)[0].splitlines())
-        return " ".join(line for line in lines if re.search("[a-z]{2}|:", line))
-    return None
+def vasp_stop(job: orm.CalcJobNode) -> str | None:
+    """Return the message with which VASP refused to go on, if this is a run of VASP and it did."""
+    return stop_message(printed_text(job)) if retrieved_text(job, _VASP_OUTPUT) else None
+
+
+def printed_text(job: orm.CalcJobNode) -> str:
+    """Return what the code printed, and after it what the scheduler did."""
+    names = (_VASP_OUTPUT, job.get_option("output_filename"), job.get_option("scheduler_stderr"))
+    return "\n".join(retrieved_text(job, name) for name in dict.fromkeys(names))
+
+
+def _time_limit(job: orm.CalcJobNode) -> str | None:
+    """Return the scheduler's line about a time limit. The ranks' own last words can follow it by the hundred."""
+    lines = filter(_TIME_LIMIT.search, printed_text(job).splitlines())
+    return next((line.strip()[:_LONGEST_QUOTE] for line in lines), None)
 
 
 def retrieved_text(job: orm.CalcJobNode, name: str | None) -> str:
@@ -108,8 +132,8 @@ def _cause(node: orm.ProcessNode) -> str:
 
 
 def _last_words(job: orm.CalcJobNode) -> str:
-    """Return the ends of the code's output, if it broke off, and of the scheduler's, where a time limit shows."""
-    output = [] if _own_seconds(job) else ["vasp_output", job.get_option("output_filename")]
+    """Return the ends of the code's output, if it broke off, and of the scheduler's."""
+    output = [] if _own_seconds(job) else [_VASP_OUTPUT, job.get_option("output_filename")]
     words = []
     for name in [*output, job.get_option("scheduler_stderr")]:
         lines = retrieved_text(job, name).splitlines()

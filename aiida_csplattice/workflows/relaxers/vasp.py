@@ -1,6 +1,5 @@
 """The relaxer `vasp`, which delegates to aiida-vasp's relax WorkChain."""
 
-import re
 from math import isqrt, tau
 from types import MappingProxyType
 from typing import Any
@@ -14,7 +13,13 @@ from aiida_vasp.utils.ldau import get_ldau_keys
 from aiida_vasp.utils.opthold import RelaxOptions
 from aiida_vasp.workchains.v2.relax import VaspRelaxWorkChain
 
-from aiida_csplattice.calculations.relax_dft import parse_contcar, read_contcar, vasp_moments
+from aiida_csplattice.calculations.relax_dft import (
+    parse_contcar,
+    read_contcar,
+    restore_vacuum,
+    vasp_moments,
+)
+from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.settings import vasp_settings
 from aiida_csplattice.lattice.slabs import fixed_mask
@@ -24,7 +29,6 @@ from aiida_csplattice.relax.spins import is_magnetic
 from aiida_csplattice.workflows.relaxers.base import Request
 from aiida_csplattice.workflows.relaxers.dft import DftRelaxer, Runs, Step
 from aiida_csplattice.workflows.relaxers.dft_accounts import (
-    boxed_stop,
     broke_off,
     calculations,
     retrieved_text,
@@ -32,10 +36,12 @@ from aiida_csplattice.workflows.relaxers.dft_accounts import (
 )
 from aiida_csplattice.workflows.relaxers.vasp_inputs import ISIF, ISIF_WITH_IONS_HELD, campaign_incar, fingerprint
 from aiida_csplattice.workflows.relaxers.vasp_potcars import choose_potcars, find_family
+from aiida_csplattice.workflows.relaxers.vasp_remedies import has_remedy, remedy_tags
 
 # VASP stops by EDIFFG. aiida-vasp then tests the forces again; at EDIFFG itself that test would fail on noise, so it
-# gets this much room (eV/Å) and only catches real trouble.
-_FORCE_CHECK = 0.03
+# gets room and only catches real trouble: this limit in eV/Å, or this multiple of EDIFFG.
+_FORCE_CHECK, _FORCE_ROOM = 0.03, 1.5
+_ANY_FORCE = 1e3
 _IONIC_STEPS = 100
 _MOST_CUTS = 5
 # VASP keeps the basis and the mesh of the cell that it began with, so a cell that changed by 1% is relaxed again.
@@ -44,12 +50,11 @@ _AGAIN_IF_CHANGED = {
     "convergence_positions": -1.0,
     **dict.fromkeys(("convergence_volume", "convergence_shape_lengths", "convergence_shape_angles"), 0.01),
 }
-# The tags to try in turn after a stop whose message matches. None of them moves a converged energy.
-_REMEDIES: dict[str, tuple[dict[str, Any], ...]] = {
-    "Bravais|IBZKPT|SGRCON|INVGRP|PRICEL|POSMAP|RHOSYG|SYMPREC": ({"symprec": 1e-4}, {"isym": 0}),
-    "ZBRENT": ({"ibrion": 1},),
-    "ZHEGV|EDDDAV|EDDRMM|P[DS]SYEVX|not Hermitian": ({"algo": "All"},),
-}
+# A sheet whose cell lost more than this share of its height may have felt its images, and is relaxed again.
+_LARGEST_LOSS_OF_HEIGHT = 0.1
+# With fixed atoms the height must not change at all, since they are fixed by their fractional positions.
+_HEIGHT_TOLERANCE = 1e-3
+_MOST_SHEET_RUNS = 4
 # LORBIT is set for the moments in OUTCAR. The projections that it adds to vasprun.xml grow to gigabytes on a dense
 # mesh, and aiida-vasp's parser fails on those of f orbitals, so the job drops them.
 _DROP_PROJECTIONS = (
@@ -130,14 +135,16 @@ class VaspRelaxer(DftRelaxer):
         }
         return cls._nodes(request, spacings, plan)
 
+    def workflow(self, step: Step) -> tuple[type[Process], dict[str, Any]]:
+        workflow, inputs = super().workflow(step)
+        # aiida-vasp lays these over the INCAR, so a remedy must be among them too.
+        if step.final and "static_calc_parameters" in inputs:
+            remedies = {tag: value for tag, value in remedy_tags(step).items() if value is not None}
+            inputs["static_calc_parameters"] = merge(inputs["static_calc_parameters"], {"incar": remedies})
+        return workflow, inputs
+
     def _workflow(self, step: Step) -> tuple[type[Process], dict[str, Any]]:
         incar, options = self._incar(step), self._options(step)
-        spacing = self._kspacing(step.atoms, final=step.final)
-        isif = incar.get("isif", ISIF[self._relax])
-        ions, cell = isif not in ISIF_WITH_IONS_HELD, isif > ISIF["ions"]
-        relax = {"perform": not step.final, "positions": ions, "shape": ions and cell, "volume": cell}
-        # With the ions held, forces remain however well the volume is relaxed.
-        relax["force_cutoff"] = max(_FORCE_CHECK, -1.5 * incar.get("ediffg", 0)) if ions else 1e3
         if incar.get("lorbit") is not None:
             options["append_text"] = f"{_DROP_PROJECTIONS}\n{options.get('append_text', '')}"
         vasp = {
@@ -147,34 +154,69 @@ class VaspRelaxer(DftRelaxer):
             "potential_mapping": self.plan["mapping"],
             "calc": {"metadata": {"options": options}},
         }
-        # aiida-vasp's structures are periodic in all directions, so it cannot make a slab's mesh itself.
-        vasp |= {"kpoints_spacing": spacing / tau} if step.atoms.pbc.all() else {"kpoints": self._kpoints(step)}
+        if step.atoms.pbc.all():
+            vasp["kpoints_spacing"] = self._kspacing(step.atoms, final=step.final) / tau
+        else:
+            # aiida-vasp's structures are periodic in all directions, so it cannot make a slab's mesh itself.
+            vasp["kpoints"] = self._kpoints(step)
         if (fixed := fixed_mask(step.atoms)).any():
             vasp["dynamics"] = orm.Dict({"positions_dof": (~fixed).tolist()})
-        relax |= {"steps": _IONIC_STEPS, **(_AGAIN_IF_CHANGED if self.settings.defaults > 1 else {})}
         workflow = MagneticVaspRelaxWorkChain if self.plan["magnetic"] else VaspRelaxOnlyWorkChain
-        return workflow, {"structure": step.structure, "relax_settings": relax, "vasp": vasp}
+        return workflow, {
+            "structure": step.structure,
+            "relax_settings": self._relax_settings(step, incar),
+            "vasp": vasp,
+        }
+
+    def _relax_settings(self, step: Step, incar: dict[str, Any]) -> dict[str, Any]:
+        isif = incar.get("isif", ISIF[self._relax])
+        ions_move = isif not in ISIF_WITH_IONS_HELD
+        cell_moves = isif > ISIF["ions"]
+        # With the ions held, forces remain however well the volume is relaxed.
+        force_check = max(_FORCE_CHECK, -_FORCE_ROOM * incar.get("ediffg", 0)) if ions_move else _ANY_FORCE
+        return {
+            "perform": not step.final,
+            "positions": ions_move,
+            "shape": ions_move and cell_moves,
+            "volume": cell_moves and not self._keeps_volume(step),
+            "force_cutoff": force_check,
+            "steps": _IONIC_STEPS,
+            **(_AGAIN_IF_CHANGED if self.settings.defaults > 1 else {}),
+        }
+
+    def _keeps_volume(self, step: Step) -> bool:
+        """Tell whether this is a sheet that relaxes its plane at constant volume (ISIF = 4).
+
+        Its vacuum then takes up any change of area and cannot collapse, with any version of VASP. The other way,
+        LATTICE_CONSTRAINTS, is silently ignored before 6.4.3, but is the only one that fixed atoms allow.
+        """
+        if step.atoms.pbc.all() or self._relax != "full" or fixed_mask(step.atoms).any():
+            return False
+        if {"isif", "lattice_constraints"} & self.plan["incar"].keys():
+            return False
+        constraint_was_ignored = any(abs(_change_of_height(run)) > _HEIGHT_TOLERANCE for run in step.earlier)
+        return self.settings.defaults >= 3 or constraint_was_ignored
 
     def _incar(self, step: Step) -> dict[str, Any]:
-        """Return the campaign's tags, over those that follow from the cell and under the remedies for earlier stops."""
+        """Return the campaign's tags, over those that follow from the cell and under the remedies for earlier runs."""
         own = self.plan["incar"] | (self.plan.get("final_incar", {}) if step.final else {})
-        tags: dict[str, Any] = {}
-        if not {"kpar", "npar"} & own.keys():
-            groups, ranks = self._parallel(step, multiple=own.get("ncore", 1))
-            # NCORE near the root of a group's size, as VASP advises. Exact exchange needs 1.
-            ncore = 1 if own.get("lhfcalc") else max(n for n in range(1, isqrt(ranks) + 1) if ranks % n == 0)
-            tags |= {tag: value for tag, value in (("kpar", groups), ("ncore", ncore)) if value > 1}
-        if not step.atoms.pbc.all() and self._relax == "full":
+        tags = self._parallel_tags(step, own)
+        if not step.atoms.pbc.all() and self._relax == "full" and not self._keeps_volume(step):
             tags["lattice_constraints"] = ".TRUE. .TRUE. .FALSE."
         if faces_differ(step.atoms):
-            tags |= {"ldipol": True, "idipol": 3, "dipol": [0.5, 0.5, round((vacuum_centre(step.atoms) + 0.5) % 1, 4)]}
+            slab_centre = (vacuum_centre(step.atoms) + 0.5) % 1
+            tags |= {"ldipol": True, "idipol": 3, "dipol": [0.5, 0.5, round(slab_centre, 4)]}
         if self.plan["magnetic"]:
-            vectors = vasp_settings({key: own.get(key) for key in ("lsorbit", "lnoncollinear")}, {}, None)["spin"]
-            ended = [vasp_moments(run.outputs.misc.get_dict()) for run in step.earlier if run.is_finished_ok]
-            moments = ended[-1] if ended and ended[-1] and not vectors else step.moments
-            tags["magmom"] = [x for moment in moments for x in ((0.0, 0.0, moment) if vectors else (moment,))]
-        remedies = {tag: value for remedy in _remedies(step.earlier) for tag, value in (remedy or {}).items()}
-        return tags | own | {tag: value for tag, value in remedies.items() if not (step.final and tag == "ibrion")}
+            tags["magmom"] = _magmom(step, own)
+        return {tag: value for tag, value in (tags | own | remedy_tags(step)).items() if value is not None}
+
+    def _parallel_tags(self, step: Step, own: dict[str, Any]) -> dict[str, Any]:
+        if {"kpar", "npar"} & own.keys():
+            return {}
+        groups, ranks = self._parallel(step, multiple=own.get("ncore", 1))
+        # NCORE near the root of a group's size, as VASP advises. Exact exchange needs 1.
+        ncore = 1 if own.get("lhfcalc") else max(n for n in range(1, isqrt(ranks) + 1) if ranks % n == 0)
+        return {tag: value for tag, value in (("kpar", groups), ("ncore", ncore)) if value > 1}
 
     def _kpoints(self, step: Step) -> orm.KpointsData:
         kpoints = orm.KpointsData()
@@ -197,19 +239,43 @@ class VaspRelaxer(DftRelaxer):
 
     def _next(self, runs: Runs) -> str | None:
         run, jobs = runs[-1], calculations(runs[-1])
+        is_static = not run.inputs.relax_settings.get("perform", True)
         # A job of format 1 made its static run within the workflow that relaxed.
-        static = not run.inputs.relax_settings.get("perform", True)
+        if run.is_finished_ok and (is_static or run.base.links.get_outgoing(link_label_filter="singlepoint").first()):
+            return None
+        if self._vacuum_fault(run):
+            can_be_restored = not fixed_mask(atoms_of(_start_of(run))).any()
+            return "relax" if can_be_restored and len(runs) < _MOST_SHEET_RUNS else None
         if run.is_finished_ok:
-            return None if static or run.base.links.get_outgoing(link_label_filter="singlepoint").first() else "final"
+            return "final"
         if not run.is_finished or not jobs or was_interrupted(run):
             return None
-        if boxed_stop(jobs[-1]):
-            return None if _remedies(runs)[-1] is None else "final" if static else "relax"
+        if has_remedy(runs):
+            return "final" if is_static else "relax"
         # aiida-vasp carries on after a cut between two ionic steps, but not after one inside a step.
         cuts = sum(broke_off(job) for run in runs for job in calculations(run))
         most = self.settings.overrides.get("vasp", {}).get("max_iterations", _MOST_CUTS)
         moved = broke_off(jobs[-1]) and parse_contcar(retrieved_text(jobs[-1], "CONTCAR"))
-        return "relax" if moved and not static and cuts < most else None
+        return "relax" if moved and not is_static and cuts < most else None
+
+    def _vacuum_fault(self, run: orm.ProcessNode) -> str | None:
+        """Return why a relaxation of a slab or a sheet cannot be kept as it is, if it moved the vacuum too far."""
+        start, change = _start_of(run), _change_of_height(run)
+        if all(start.pbc):
+            return None
+        if abs(change) > _HEIGHT_TOLERANCE and fixed_mask(atoms_of(start)).any():
+            return "the cell's height changed: with fixed atoms, `relax: full` needs VASP 6.4.3 or later"
+        return "the vacuum shrank in every relaxation" if change < -_LARGEST_LOSS_OF_HEIGHT else None
+
+    def _failure(self, runs: Runs) -> str | None:
+        return self._vacuum_fault(runs[-1]) or super()._failure(runs)
+
+    def _last_geometry(self, runs: Runs) -> orm.StructureData:
+        """A sheet goes on with the vacuum that it began with, so that all of a campaign's energies have the same."""
+        structure, start = super()._last_geometry(runs), _start_of(runs[-1])
+        if all(start.pbc) or abs(structure.cell_lengths[2] / start.cell_lengths[2] - 1) < _HEIGHT_TOLERANCE:
+            return structure
+        return runs[0].inputs.structure if fixed_mask(atoms_of(start)).any() else restore_vacuum(start, structure)
 
     def _reached(self, calculation: orm.CalcJobNode) -> orm.StructureData | None:
         readable = parse_contcar(retrieved_text(calculation, "CONTCAR"))
@@ -228,10 +294,21 @@ class VaspRelaxer(DftRelaxer):
         return {"structure": run.outputs.relax.structure, "misc": run.outputs.misc}
 
 
-def _remedies(runs: Runs) -> list[dict[str, Any] | None]:
-    """Return the tags to try for each run that ended in a boxed stop, or None where nothing is left to try."""
-    untried, remedies = {pattern: iter(tags) for pattern, tags in _REMEDIES.items()}, []
-    for stop in filter(None, (boxed_stop(job) for run in runs for job in calculations(run)[-1:])):
-        pattern = next((pattern for pattern in untried if re.search(pattern, stop)), None)
-        remedies.append(next(untried[pattern], None) if pattern else None)
-    return remedies
+def _magmom(step: Step, incar: dict[str, Any]) -> list[float]:
+    """Return MAGMOM: the moments that the last run reached, or else the spin state's, along z if non-collinear."""
+    if vasp_settings({tag: incar.get(tag) for tag in ("lsorbit", "lnoncollinear")}, {}, None)["spin"]:
+        return [component for moment in step.moments for component in (0.0, 0.0, moment)]
+    reached = [vasp_moments(run.outputs.misc.get_dict()) for run in step.earlier if run.is_finished_ok]
+    return reached[-1] if reached and reached[-1] else list(step.moments)
+
+
+def _start_of(run: orm.ProcessNode) -> orm.StructureData:
+    """Return the start of a run's job, which alone knows the periodic directions and the fixed atoms."""
+    return run.caller.inputs.start
+
+
+def _change_of_height(run: orm.ProcessNode) -> float:
+    """Return the relative change of the third cell vector over a run that got as far as a relaxed structure."""
+    if "relax" not in run.outputs:
+        return 0.0
+    return run.outputs.relax.structure.cell_lengths[2] / run.inputs.structure.cell_lengths[2] - 1

@@ -7,18 +7,23 @@ import numpy as np
 import pytest
 from aiida import orm
 from aiida.engine import ProcessState
-from ase.build import fcc111, mx2
+from ase.build import bulk, fcc111
+from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixCartesian
+from ase.filters import FrechetCellFilter
+from ase.optimize import BFGS
 
 from aiida_csplattice.data.structures import atoms_of, structure_node
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.io.lattices.load import load_lattice
 from aiida_csplattice.lattice.ordering import end_members, to_atoms
+from aiida_csplattice.protocols import PROTOCOLS
 from aiida_csplattice.relax.settings import RelaxerSettings
 from aiida_csplattice.workflows.relaxers import registry
 from aiida_csplattice.workflows.relaxers.dft import Step
 from aiida_csplattice.workflows.relaxers.scheduling import find_code
+from support.compounds import fluorite, rocksalt
 from support.fake_vasp import MAGNETIC_GAIN, MESH_ERROR, MOMENT, read_incar, read_poscar
 from support.relaxing import (
     calculations,
@@ -52,6 +57,11 @@ def spec(family, tmp_path):
 
 def preview(spec, elements, protocol, start, lattice=None):
     return registry.preview(RelaxerSettings.parse(spec), elements, protocol, start=start, lattice=lattice)
+
+
+def prepared(spec, lattice, protocol="balanced"):
+    """The relaxer of a campaign on this lattice, without the rehearsal that checks it."""
+    return registry.unbound(RelaxerSettings.parse(spec), lattice.elements, protocol, lattice=lattice)
 
 
 def run(relaxer, atoms):
@@ -180,14 +190,75 @@ def test_a_cut_inside_an_ionic_step_goes_on_from_there_and_so_does_a_retry(spec)
 @pytest.mark.parametrize(
     ("fault", "tag", "values"),
     [
-        ("bravais", "ISYM", [None, None, "0", "0"]),
+        pytest.param("bravais", "ISYM", [None, None, None, "0", "0"], marks=pytest.mark.extended),
+        ("few_bands", "NBANDS", [None, "14", "14"]),
+        pytest.param("zpotrf5", "POTIM", [None, "0.15", None], marks=pytest.mark.extended),
         pytest.param("zbrent", "IBRION", ["2", "1", None], marks=pytest.mark.extended),
     ],
 )
-def test_a_boxed_stop_is_retried_with_other_inputs(spec, fault, tag, values):
+def test_a_stop_or_a_warning_is_retried_with_other_inputs(spec, fault, tag, values):
     job, outcome = run(make_relaxer(spec(fault), CU_AU), fcc("Cu", a=3.58))
     assert [read_incar(text).get(tag) for text in inputs_of(job, "INCAR")] == values
     assert outcome.result["energy_eV"] == pytest.approx(emt_energy(fcc("Cu")), abs=1e-4)
+
+
+@pytest.mark.extended
+def test_a_remedy_reaches_a_final_run_that_has_tags_of_its_own(spec):
+    overrides = {"static_calc_parameters": {"incar": {"ismear": -5}}}
+    job, outcome = run(make_relaxer(spec("bzints", overrides=overrides), CU_AU), fcc("Cu", a=3.59))
+    assert [read_incar(text)["ISMEAR"] for text in inputs_of(job, "INCAR")] == ["1", "-5", "0"]
+    assert outcome.result["energy_eV"] == pytest.approx(emt_energy(fcc("Cu")), abs=1e-4)
+
+
+@pytest.mark.extended
+def test_a_warning_that_no_remedy_ends_gives_no_energy(spec):
+    all_but_a_fresh_start = {"amix": 0.1, "bmix": 0.01, "imix": 1, "isym": 0}
+    job, outcome = run(make_relaxer(spec("brmix", incar=all_but_a_fresh_start), CU_AU), fcc("Cu", a=3.59))
+    assert (outcome.structure, len(calculations(job))) == (None, 2)
+    assert "VASP warned: BRMIX" in outcome.result["failure"]
+
+
+@pytest.mark.parametrize(
+    ("lattice", "potcar", "spin"),
+    [
+        (lambda: fluorite("Yb Zr", "O Va", charges="Zr=4,Yb=3,O=-2"), "Yb_3", False),
+        (lambda: rocksalt("Eu Yb", "O"), "Yb_2", False),
+        (lambda: fluorite("Yb Zr", "O Va", charges="Zr=4,Yb=2:3,O=-2"), "Yb", True),
+        (lambda: load_lattice("fcc", ["Cu", "Yb"]), "Yb_2", False),
+    ],
+)
+def test_a_lanthanides_potcar_has_its_charge(spec, lattice, potcar, spin):
+    relaxer = prepared(spec(), lattice())
+    assert (relaxer.plan["mapping"]["Yb"], relaxer.fingerprint["spin"]) == (potcar, spin)
+
+
+def test_an_insulator_gets_a_gaussian_and_a_coarse_mesh_but_its_metal_a_dense_one(spec):
+    lattice = fluorite("Yb Zr", "O Va", charges="Zr=4,Yb=3,O=-2")
+    zirconia, metal = structure_node(to_atoms(lattice, end_members(lattice)[0])), structure_node(fcc("Zr", a=4.5))
+
+    def final_inputs(relaxer, structure):
+        inputs = relaxer.calculation_inputs(Step(structure, structure, [0.0] * len(structure.sites), final=True))
+        incar = inputs["parameters"]
+        return incar["ismear"], incar["sigma"], inputs["kpoints"].get_kpoints_mesh()[0][0]
+
+    new, old = (prepared(spec(defaults=defaults), lattice) for defaults in (3, 2))
+    assert [final_inputs(new, cell) for cell in (zirconia, metal)] == [(0, 0.05, 9), (0, 0.05, 31)]
+    assert (final_inputs(old, zirconia), old.plan["mapping"]["Yb"]) == ((1, 0.2, 27), "Yb_2")
+
+
+def test_an_oxide_of_copper_is_spin_polarised_on_a_metals_mesh(spec):
+    lattice = rocksalt("Cu Ni", "O")
+    files = preview(spec(), lattice.elements, "balanced", bulk("CuO", "rocksalt", a=4.3), lattice)
+    incar = read_incar(files["INCAR"])
+    assert (incar["ISPIN"], incar["ISMEAR"], files["KPOINTS"].splitlines()[3].split()[0]) == ("2", "0", "22")
+    assert [float(moment) for moment in incar["MAGMOM"].split()] == [1, 0]
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_metals_keep_the_energy_scale_of_earlier_defaults(spec, protocol):
+    for lattice in (load_lattice("fcc", ["Cu", "Gd", "Ni"]), rocksalt("Zr", "O Va")):
+        new, old = (prepared(spec(defaults=n), lattice, protocol) for n in (3, 2))
+        assert new.plan == old.plan
 
 
 def test_f_electrons_are_in_the_core_unless_they_are_given_a_moment(spec):
@@ -237,17 +308,45 @@ def test_a_slab_keeps_its_cell_and_fixed_atoms_and_gets_a_dipole_correction(spec
     assert "LDIPOL" not in preview(spec(), CU_AU, "balanced", clean, lattice)["INCAR"]
 
 
-def test_a_sheet_relaxes_in_its_plane(spec):
-    lattice = load_lattice({"file": mx2("WS2", vacuum=8), "species": {"W": ["Nb", "W"], "S": ["Cu"]}})
-    files = preview(spec(), lattice.elements, "balanced", to_atoms(lattice, end_members(lattice)[0]), lattice)
-    incar = read_incar(files["INCAR"])
-    assert (incar["ISIF"], incar["LATTICE_CONSTRAINTS"], incar.get("LDIPOL")) == ("3", "True True False", None)
-    assert files["KPOINTS"].splitlines()[3].split()[2] == "1"
+def copper_sheet():
+    lattice = load_lattice({"file": fcc111("Cu", (1, 1, 2), a=3.59, vacuum=8), "geometry": "sheet"}, CU_AU)
+    copper = next(a for a in (to_atoms(lattice, member) for member in end_members(lattice)) if "Au" not in a.symbols)
+    return lattice, copper
+
+
+@pytest.mark.parametrize(
+    ("defaults", "isif"), [(3, ["4"]), pytest.param(2, ["3", "3", "4"], marks=pytest.mark.extended)]
+)
+def test_a_sheet_keeps_its_vacuum_with_a_vasp_that_ignores_lattice_constraints(spec, defaults, isif):
+    lattice, sheet = copper_sheet()
+    job, outcome = run(make_relaxer(spec("before_643", defaults=defaults), CU_AU, lattice=lattice), sheet)
+    *relaxations, final = map(read_incar, inputs_of(job, "INCAR"))
+    assert [incar["ISIF"] for incar in relaxations] == isif
+    assert ["LATTICE_CONSTRAINTS" in incar for incar in relaxations] == [number == "3" for number in isif]
+    assert ("NSW" in final, meshes(job)[-1][2]) == (False, 1)
+
+    expected = sheet.copy()
+    expected.calc = EMT()
+    BFGS(FrechetCellFilter(expected, mask=[1, 1, 0, 0, 0, 1]), logfile=None).run(fmax=1e-4)
+    relaxed = atoms_of(outcome.structure)
+    assert relaxed.cell.lengths() == pytest.approx(expected.cell.lengths(), abs=2e-3)
+    assert outcome.result["energy_eV"] == pytest.approx(expected.get_potential_energy(), abs=1e-4)
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("fault", ["node_failure", "crash"])
-def test_a_node_failure_or_a_reboot_is_no_failure_of_the_start(spec, fault, monkeypatch):
+def test_a_slab_whose_fixed_layers_were_squeezed_fails_before_its_final_run(spec):
+    slab = fcc111("Cu", (1, 1, 3), a=3.59, vacuum=8)
+    slab.constraints = [FixAtoms([0])]
+    lattice = load_lattice(slab, species={"3": ["Au", "Cu"]})
+    relaxer = make_relaxer(spec("before_643", relax="full"), CU_AU, lattice=lattice)
+    job, outcome = run(relaxer, to_atoms(lattice, end_members(lattice)[0]))
+    assert "needs VASP 6.4.3" in outcome.result["failure"]
+    assert all("NSW" in read_incar(text) for text in inputs_of(job, "INCAR"))
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("fault", ["node_failure", "scancel", "crash"])
+def test_a_node_failure_a_cancellation_or_a_reboot_is_no_failure_of_the_start(spec, fault, monkeypatch):
     relaxer = make_relaxer(spec(fault, overrides={"vasp": {"max_iterations": 1}}), CU_AU)
     starts = store_starts(cu=fcc("Cu"))
     job = run_job(relaxer, starts)
