@@ -6,6 +6,7 @@ Only the names that question a profile load AiiDA, when they are first used.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from aiida_csplattice.builders.order import Orderings, order
 from aiida_csplattice.builders.sqs import Quasirandom, sqs
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.errors import InputError
@@ -39,6 +40,7 @@ __all__ = [
     "FitSettings",
     "HullPhase",
     "InputError",
+    "Orderings",
     "PhaseDiagram",
     "PhaseHull",
     "Potential",
@@ -57,6 +59,7 @@ __all__ = [
     "load_potential",
     "load_training",
     "make_lattice",
+    "order",
     "phase_diagram",
     "read_potential",
     "search",

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms
-from ase.geometry import cell_to_cellpar
 
 from aiida_csplattice.builders.inputs import read_inputs
-from aiida_csplattice.builders.tables import shell_table
+from aiida_csplattice.builders.tables import cell_line, shell_table
 from aiida_csplattice.cells.sqs.design import Progress, SqsDesigner
 from aiida_csplattice.cells.sqs.settings import SqsSettings
 from aiida_csplattice.io.dft.energy_keys import PREDICTED
@@ -58,10 +57,7 @@ class Quasirandom:
         return sorted({*super().__dir__(), *self.values})
 
     def __repr__(self) -> str:
-        a, b, c, alpha, beta, gamma = cell_to_cellpar(self.structure.cell)
-        lines = [
-            f"{self.formula} in a cell of {a:.2f}, {b:.2f}, {c:.2f} Å and {alpha:.0f}°, {beta:.0f}°, {gamma:.0f}°."
-        ]
+        lines = [cell_line(self.formula, self.structure.cell[:])]
         if self.shells:
             lines += ["Short-range order by shell (Warren-Cowley; 0 is random):", *shell_table(self.shells)]
         if self.pairs_exact_to_A:

@@ -1,8 +1,11 @@
-"""Small tables as plain text."""
+"""Lines and small tables for people."""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
+
+import numpy as np
+from ase.geometry import cell_to_cellpar
 
 #: With more pairs of species than this, a shell's line gives their largest and their typical value instead.
 _MOST_COLUMNS = 10
@@ -12,6 +15,12 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """Return the lines of a table whose first row is its heading."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
+
+
+def cell_line(formula: str, cell: np.ndarray) -> str:
+    """Return a sentence with a cell's formula, edges and angles."""
+    a, b, c, alpha, beta, gamma = cell_to_cellpar(cell)
+    return f"{formula} in a cell of {a:.2f}, {b:.2f}, {c:.2f} Å and {alpha:.0f}°, {beta:.0f}°, {gamma:.0f}°."
 
 
 def shell_table(rows: Sequence[Mapping[str, Any]]) -> list[str]:

@@ -14,6 +14,8 @@ ENERGY_KEYS = ("energy", "energy_ev", "total_energy", "totenergy", "dft_energy",
 #: Keys that repeat an energy which no calculation gave for that very structure, and what it is instead.
 PREDICTED, AFTER_RELAXATION = "predicted_energy", "energy_after_relaxation"
 BORROWED = {PREDICTED: "a potential's prediction", AFTER_RELAXATION: "that of the structure that it relaxed to"}
+#: The energy of point charges, by which `order` ranks cells. It is never taken for the structure's own.
+COULOMB_ENERGY = "coulomb_energy"
 SCALE = "energy_scale"
 
 
@@ -21,7 +23,7 @@ def energy_of(atoms: Atoms) -> float | None:
     """Return the cell's energy among the structure's named values."""
     values = atoms.info if "energy" in atoms.info else {k.lower(): v for k, v in atoms.info.items()} | atoms.info
     for key in ENERGY_KEYS:
-        if (value := values.get(key)) is not None:
+        if (value := values.get(key)) is not None and not np.array_equal(value, values.get(COULOMB_ENERGY, np.nan)):
             if isinstance(value, np.ndarray) and value.size != 1:
                 raise InputError(f"{key} is {value.size} numbers. Use a decimal point, and no separator for thousands.")
             return float(value) if isinstance(value, float) else parse_number(str(np.ravel(value)[0]))

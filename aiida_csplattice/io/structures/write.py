@@ -75,6 +75,11 @@ def write_structures(
     return [path]
 
 
+def holds_several(path: Path) -> bool:
+    """Whether `write_structures` puts several structures in this one file."""
+    return output_format(path) in _HOLD_SEVERAL
+
+
 def _write_one_each(path: Path, kind: str, atoms_list: Sequence[Atoms], ids: Sequence[str | None]) -> list[Path]:
     """Write a file for each structure, and remove the numbered files of an earlier, longer result."""
     elements = sorted({symbol for atoms in atoms_list for symbol in atoms.symbols})
@@ -88,11 +93,14 @@ def _write_one_each(path: Path, kind: str, atoms_list: Sequence[Atoms], ids: Seq
 
 
 def _one_structure(kind: str, atoms: Atoms, identifier: str | None, elements: Sequence[str]) -> str | bytes:
+    # These formats have no place for values but a comment, and an ordering is of little use without its multiplicity.
+    keys = ("multiplicity", "coulomb_energy", "predicted_energy") if "multiplicity" in atoms.info else ()
+    values = "".join(f" {key}={atoms.info[key]:.10g}" for key in keys if key in atoms.info)
     if kind == "poscar":
-        return format_poscar(atoms).replace("\n", f" {SEAL}\n", 1)
+        return format_poscar(atoms).replace("\n", f"{values} {SEAL}\n", 1)
     if kind == "cif":
         names_it = f"# Structure {identifier}\n" if identifier else ""
-        return f"# {SEAL}\n{names_it}{format_cif(atoms)}"
+        return f"#{values} {SEAL}\n{names_it}{format_cif(atoms)}"
     return format_structure(atoms) if kind == "atat" else ase_output.ase_bytes(kind, [atoms], elements)
 
 

@@ -1,7 +1,7 @@
 """Occupancies: the share of each species on each site, and the whole numbers of atoms that a supercell holds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, Self
@@ -19,8 +19,8 @@ Filling = list[np.ndarray]
 
 #: An amount this near to a whole number of atoms is that number. It takes in 0.333333 for a third.
 _WHOLE = 1e-4
-#: In rounding, an atom too many or too few of a species costs this many times an atom on the wrong sites.
-_COMPOSITION_WEIGHT = 100.0
+#: Rounding keeps near to what was given, the composition or each group's shares. The other counts this much less.
+_SECOND_AIM = 0.01
 #: A formula is written in whole numbers if this many primitive cells or fewer hold it.
 _FORMULA_CELLS = 16
 
@@ -33,13 +33,15 @@ class Occupancies:
     `groups` gives for each basis site the first site of its group. A *slot* is one species on one group.
 
     `balances` (rows, basis, label) are conditions such as neutrality: summed over the sites of a cell, no row may be
-    negative. They hold besides the lattice's own constraints.
+    negative. They hold besides the lattice's own constraints. `is_measured` says that the shares themselves were
+    given, and not only the composition.
     """
 
     lattice: Lattice
     shares: np.ndarray
     groups: tuple[int, ...]
     balances: np.ndarray | None = None
+    is_measured: bool = False
 
     @classmethod
     def from_composition(cls, lattice: Lattice, composition: str) -> Self:
@@ -57,7 +59,7 @@ class Occupancies:
     def from_shares(cls, lattice: Lattice, shares: np.ndarray, balances: np.ndarray | None = None) -> Self:
         """Return measured occupancies. Each set of sites that symmetry relates is a group, and keeps its own."""
         first_equivalent = lattice.symmetry.site_map.min(axis=0)
-        return cls(lattice, shares, tuple(first_equivalent.tolist()), balances)
+        return cls(lattice, shares, tuple(first_equivalent.tolist()), balances, is_measured=True)
 
     @cached_property
     def species(self) -> tuple[str, ...]:
@@ -134,7 +136,7 @@ class Occupancies:
         return ncells
 
     def rounded(self, ncells: int, *, near: Sequence[np.ndarray] | None = None, may_drop: bool = False) -> Filling:
-        """Return the allowed filling of so many cells that is nearest to the composition, and then to the shares.
+        """Return the allowed filling of so many cells that is nearest to the composition, or to measured shares.
 
         Given a filling to be `near`, the composition is the same, and it spreads over the groups as nearly like that
         one as it can. A cell so small that a species would be missing from it is refused, unless that `may_drop`.
@@ -147,7 +149,10 @@ class Occupancies:
             counts = self._nearest_counts(ncells, self._of_species @ counts, np.concatenate(near))
         size = f"A cell of {ncells * self.atoms:.0f} atoms"
         if counts is None:
-            raise InputError(f"{size} has no neutral or allowed filling near {self.name}. Take another size.")
+            raise InputError(
+                f"{size} cannot be neutral, or meet the lattice's constraints, with the species of {self.name}. "
+                "Take a cell of another size, or give --charges none."
+            )
         if not may_drop and ((self._of_species @ counts == 0) & (self.totals > 0)).any():
             raise InputError(f"{size} is too small for the composition {self.name}.")
         return [counts[group > 0] for group in self._on_group]
@@ -157,7 +162,7 @@ class Occupancies:
         shares = np.zeros_like(self.shares)
         for first, counts in zip(self.first_sites, filling, strict=True):
             shares[np.equal(self.groups, first), : len(counts)] = counts / counts.sum()
-        return type(self)(self.lattice, shares, self.groups, self.balances)
+        return replace(self, shares=shares)
 
     def filling_of(self, labels: np.ndarray) -> Filling:
         """Return the filling that the labels of a supercell have."""
@@ -197,7 +202,7 @@ class Occupancies:
         return np.vstack([of_lattice, self.balances[:, bases, labels]])
 
     def _nearest_counts(self, ncells: int, totals: np.ndarray, amounts: np.ndarray) -> np.ndarray | None:
-        """The allowed count of each slot that comes nearest to the species' `totals`, and then to `amounts`."""
+        """The allowed count of each slot that comes nearest to the species' `totals` and to `amounts`."""
         from scipy.optimize import LinearConstraint, milp
 
         # The unknowns are the counts, and then the distance of each total and each count from its target.
@@ -211,7 +216,8 @@ class Occupancies:
             LinearConstraint(np.pad(self._on_group, padding), sites, sites),
             LinearConstraint(np.pad(self._conditions, padding), -_WHOLE, np.inf),
         ]
-        costs = np.repeat([0.0, _COMPOSITION_WEIGHT, 1.0], [nslots, len(totals), nslots])
+        weights = (_SECOND_AIM, 1.0) if self.is_measured else (1.0, _SECOND_AIM)
+        costs = np.repeat([0.0, *weights], [nslots, len(totals), nslots])
         most = np.concatenate([np.where(self.amounts > 0, np.inf, 0), np.full(len(targets), np.inf)])
         found = milp(costs, constraints=limits, integrality=costs == 0, bounds=(0, most))
         return np.rint(found.x[:nslots]).astype(np.int64) if found.success else None

@@ -1,0 +1,1 @@
+"""The distinct orderings of one cell: `counting`, `enumeration`, `ranking`, `annealing`, and the `run` that chooses."""

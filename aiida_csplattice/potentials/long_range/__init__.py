@@ -1,0 +1,1 @@
+"""Interactions that no cutoff holds. In a supercell, each is a matrix of pair interactions."""
