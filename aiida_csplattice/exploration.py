@@ -12,17 +12,21 @@ from warnings import warn
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from aiida_csplattice.analysis.results import results_of
+from aiida_csplattice.dataset.history import failures
 from aiida_csplattice.dataset.importing import Sources, import_data
+from aiida_csplattice.dataset.reading import Reading
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.lattices.load import ChargeSpec, Spec, campaign_lattice, has_scale
+from aiida_csplattice.io.lattices.load import ChargeSpec, Spec
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.loop.first import check_budget
 from aiida_csplattice.loop.memory import Loop, RelaxationsFailed
+from aiida_csplattice.loop.setup import check_budget, given_starts, search_space
+from aiida_csplattice.loop.suspects import suspect_offsets, suspect_warnings
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.relax.in_memory import InMemoryRelaxer
 from aiida_csplattice.relax.settings import TableSettings
-from aiida_csplattice.report.phase_hull import PhaseHull, convex_hull
+from aiida_csplattice.report.phase_hull import PhaseHull
 from aiida_csplattice.settings.round import LoopSettings
 
 Progress = Callable[[float, float], None] | None
@@ -42,43 +46,81 @@ def explore(
 ) -> "Exploration":
     """Run a campaign in this process, with an ASE calculator or a named relaxer. Nothing is stored.
 
-    `data` are structures with energies, or their files. `guide` is a cheaper calculator or relaxer, or such data.
-    The `keys` are those of a campaign file, such as ``budget`` and ``max_atoms``. An interruption returns what is done.
+    Ctrl-C returns what has been done so far, and `Exploration.resume` carries on from there.
+
+    Args:
+        lattice: A lattice, a name such as ``"fcc"`` or ``"bcc:3.2"`` (Å), a file, or a structure.
+        relaxer: An ASE calculator, or a relaxer's name or settings. DFT runs only through ``csplattice run``.
+        elements: The species that share the sites. A lattice or a file may name them itself.
+        charges: Oxidation states by element. Only neutral orderings are then searched.
+        data: Structures with energies in eV per cell, or their files. They do not count against the budget.
+            Runs among them that never finished are relaxed, and those do count.
+        guide: A cheaper calculator or relaxer, or its data. It informs the fit and stays off the hull.
+        trust_energies: Only warn of data that fail a check.
+        progress: Called before each round with the relaxations that have ended, and those expected in all.
+        **keys: Those keys of a campaign file that decide what is relaxed, such as `budget`, `max_atoms` and `seed`.
+
+    Returns:
+        The campaign as it stands.
+
+    Example:
+        >>> from ase.calculators.emt import EMT
+        >>> result = explore("fcc", EMT(), elements=["Au", "Cu"], max_atoms=2)
+        >>> result.stop_reason, [phase.formula for phase in result.hull.stable()]
+        ('converged', ['Au', 'AuCu', 'Cu'])
     """
-    settings = LoopSettings.parse(keys)
-    parent, max_atoms = campaign_lattice(
-        lattice,
-        elements,
-        charges=charges,
-        composition=settings.composition,
-        max_atoms=settings.max_atoms,
-        is_default=settings.has_default_size,
-    )
+    space = search_space(lattice, elements, charges, LoopSettings.parse(keys))
+    parent, settings = space.lattice, space.settings
     main = InMemoryRelaxer(relaxer, parent, protocol=settings.protocol)
-    competitors = settings.ground_states and not isinstance(main.settings, TableSettings)
-    settings = settings.model_copy(update={"max_atoms": max_atoms, "ground_states": competitors})
+    if isinstance(main.settings, TableSettings):  # a table holds no other lattice
+        settings = settings.model_copy(update={"ground_states": False})
+    loop = Loop(parent, main.relax, settings, estimated=space.estimated)
+
     checks = {"limits": settings.mapping, "trust_energies": trust_energies}
-    loop = Loop(parent, main.relax, settings, estimated=not has_scale(lattice))
-    loop.records += _imported(data, parent, scale=main.fingerprint, **checks)
-    if isinstance(guide, PathLike | list | tuple) or (isinstance(guide, str) and Path(guide).is_file()):
-        cheap = [record for record in _imported(guide, parent, **checks) if record.in_fit]
-        loop.records += [record.as_guide_data() for record in cheap]
+    reading = _imported(data, parent, scale=main.fingerprint, **checks)
+    loop.records += reading.records
+    loop.given += given_starts(reading.unfinished, "user")
+    if _is_data(guide):
+        cheap = _imported(guide, parent, **checks).records
+        loop.records += [record.as_guide_data() for record in cheap if record.in_fit]
     elif guide is not None:
         loop.guide = InMemoryRelaxer(guide, parent, protocol=settings.protocol).relax
+
     check_budget(parent, loop.records, settings)
     return Exploration(loop).resume(settings.budget, progress=progress)
 
 
 @dataclass(eq=False, repr=False)
 class Exploration:
-    """A campaign in memory. `stop_reason` is as a command gives it, or ``interrupted``."""
+    """A campaign in memory, as `explore` returns it.
+
+    Attributes:
+        stop_reason: Why it ended, as the commands give it, or ``interrupted``.
+        message: What is left to gain, or what went wrong, in a sentence.
+
+    Example:
+        >>> from ase.calculators.emt import EMT
+        >>> result = explore("fcc", EMT(), elements=["Au", "Cu"], max_atoms=2, budget=3)
+        >>> result.stop_reason, result.relaxations
+        ('budget', 3)
+        >>> result.resume().stop_reason
+        'converged'
+    """
 
     _loop: Loop
     stop_reason: str = "interrupted"
     message: str = ""
 
     def resume(self, budget: int | None = None, *, progress: Progress = None) -> Self:
-        """Carry on, up to a new `budget` in all or else to convergence. Nothing is relaxed twice."""
+        """Carry on from every finished relaxation.
+
+        Args:
+            budget: The most relaxations in all, the earlier ones included. Without it, go on to convergence.
+            progress: As for `explore`.
+
+        Returns:
+            This exploration.
+        """
         loop = self._loop
         loop.settings = LoopSettings.parse(loop.settings.model_dump() | {"budget": budget})
         self.stop_reason, self.message = "interrupted", "Interrupted; resume() carries on."
@@ -87,13 +129,11 @@ class Exploration:
                 for starts in loop.rounds():
                     if progress:
                         progress(self.relaxations, budget or self.relaxations + len(starts))
-                assert loop.estimate is not None
-                verdict, self.message = loop.estimate.verdict, loop.estimate.message
-                self.stop_reason = {"continue": "budget", "exhausted": "converged"}.get(verdict, verdict)
+                self.stop_reason, self.message = loop.stop_reason, loop.message
         except RelaxationsFailed as error:
             if loop.potential is None:
                 raise
-            self.stop_reason, self.message = "round_failed", str(error)
+            self.stop_reason, self.message = error.reason, str(error)
             warn(self.message, stacklevel=2)
         return self
 
@@ -106,13 +146,16 @@ class Exploration:
     def potential(self) -> Potential:
         """The last potential."""
         if self._loop.potential is None:
-            raise InputError("The campaign has fitted no potential yet. Call resume().")
+            raise InputError(f"The campaign has fitted no potential. {self.message}")
         return self._loop.potential
 
     @property
     def hull(self) -> PhaseHull:
         """The hull of all that is known."""
-        return convex_hull(self._loop.records, self._loop.lattice)
+        history = self._loop.history
+        records = [*(record for record in history if not record.failed), *failures(history)]
+        reading = Reading(records, warnings=self._suspect_warnings())
+        return PhaseHull(results_of(reading, self._loop.lattice))
 
     @property
     def relaxations(self) -> int:
@@ -131,12 +174,23 @@ class Exploration:
 
     @property
     def warnings(self) -> list[str]:
-        """Failed relaxations, data that stay off the hull, and the limits of the last fit and search."""
-        loop = self._loop
-        notes = [f"{record.formula} failed: {record.failure}" for record in loop.history if record.failed]
-        notes += [f"Some data are off the hull: {record.excluded}." for record in loop.history if record.excluded]
-        notes += loop.estimate.warnings if loop.estimate else ()
-        return list(dict.fromkeys([*notes, *(loop.potential.quality.warnings if loop.potential else ())]))
+        """Failed relaxations, suspect energies, data that stay off the hull, and limits of the last fit and search."""
+        loop, history = self._loop, self._loop.history
+        notes = [f"{record.formula} failed: {record.failure}" for record in history if record.failed]
+        notes += self._suspect_warnings()
+        off_hull = [record for record in history if record.excluded and not record.replaced]
+        notes += [f"Some data are off the hull: {record.excluded}." for record in off_hull]
+        if unrelaxed := [start.formula for start in loop.waiting if not start.by_guide]:
+            notes.append(f"Still to be relaxed: {', '.join(unrelaxed)}. resume() takes them first.")
+        if loop.estimate is not None:
+            notes += loop.estimate.warnings
+        if loop.potential is not None:
+            notes += loop.potential.quality.warnings
+        return list(dict.fromkeys(notes))
+
+    def _suspect_warnings(self) -> list[str]:
+        potential = self._loop.potential
+        return [] if potential is None else suspect_warnings(self._loop.history, suspect_offsets(potential))
 
     def __repr__(self) -> str:
         system = "-".join(self._loop.lattice.elements)
@@ -148,11 +202,16 @@ class Exploration:
         return text + (self.hull._repr_html_() if self._loop.potential else "")
 
 
-def _imported(sources: Sources, lattice: Lattice, **checks: Any) -> list[Record]:
+def _imported(sources: Sources, lattice: Lattice, **checks: Any) -> Reading:
     reading = import_data(sources, lattice, **checks)
     for note in [*reading.warnings, *(f"Left out {item.origin}: {item.reason}" for item in reading.skipped)]:
         warn(note, stacklevel=3)
-    return reading.records
+    return reading
+
+
+def _is_data(guide: Any) -> bool:
+    """Whether a guide is given as structures or files with energies, rather than as something that relaxes."""
+    return isinstance(guide, PathLike | list | tuple) or (isinstance(guide, str) and Path(guide).is_file())
 
 
 def _with_energy(record: Record) -> Atoms:

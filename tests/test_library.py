@@ -6,6 +6,7 @@ import sys
 
 import nbformat
 import pytest
+from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.io import read
 from nbclient import NotebookClient
@@ -13,6 +14,7 @@ from pymatgen.analysis.phase_diagram import PhaseDiagram
 
 from aiida_csplattice import api
 from aiida_csplattice.api import InputError, explore, make_lattice
+from aiida_csplattice.dataset.records import Start
 from support.calculators import Faulty
 from support.manual import EXAMPLES
 
@@ -72,6 +74,15 @@ def test_an_interrupted_campaign_keeps_its_work_and_repeats_none(finished):
     result.resume()
     assert [phase.formula for phase in result.hull.stable()] == [phase.formula for phase in finished.hull.stable()]
     assert len({round(atoms.get_potential_energy(), 6) for atoms in result.structures}) == result.relaxations
+
+
+def test_unfinished_runs_in_the_data_are_relaxed_once_and_wait_for_the_budget():
+    unfinished = Start.from_atoms(bulk("AuCu", "rocksalt", a=5.0), purpose="user", origin="b1")
+    result = explore(LATTICE, EMT(), data=[unfinished], budget=2, **SMALL)
+    assert result.stop_reason == "budget" and any("Still to be relaxed: AuCu" in note for note in result.warnings)
+    result.resume(3).resume(5)
+    assert [phase.record.origin for phase in result.hull.within()].count("b1") == 1
+    assert result.relaxations == 5 and not any("Still to be" in note for note in result.warnings)
 
 
 def test_structures_given_as_a_guide_stay_off_the_hull():

@@ -9,6 +9,7 @@ from aiida_csplattice.dataset.history import checked_records, half_failed
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.lattice.ground_states import known_structure, other_ground_states, pure_elements
+from aiida_csplattice.loop.suspects import suspect_warnings
 from aiida_csplattice.workflows.campaign import Campaign
 
 _CLEARLY_LOWER = 1e-3  # eV/atom
@@ -17,7 +18,8 @@ _CLEARLY_LOWER = 1e-3  # eV/atom
 def campaign_cautions(campaign: Campaign) -> list[str]:
     """Return what a reader of the campaign's hull should know."""
     records = checked_records(campaign.dataset.get_records())
-    found = [*_zero_points(campaign, records), *data_cautions(records), *_changed_scale(campaign)]
+    found = suspect_warnings(records, campaign.suspect_offsets)
+    found += [*_zero_points(campaign, records), *data_cautions(records), *_changed_scale(campaign)]
     if collapsed := [record.formula for record in records if record.moment_collapsed]:
         found.append(
             f"The starting magnetic moments collapsed in {short_listing(collapsed)}. Check that this is physical."
@@ -27,9 +29,9 @@ def campaign_cautions(campaign: Campaign) -> list[str]:
             f"A spin state failed in {short_listing([record.formula for record in doubtful])}, so a lower energy may "
             f"be missing: {doubtful[0].failed_state}. `resume --retry-failed` tries again."
         )
-    screened = [record for record in campaign.dataset.get_records() if record.is_guide_relaxation]
-    if len(failed := [record for record in screened if record.failed]) > len(screened) / 10:
-        found.append(f"The guide failed on {len(failed)} of {len(screened)} orderings, such as: {failed[0].failure}")
+    by_guide = [record for record in campaign.dataset.get_records() if record.is_guide_relaxation]
+    if len(failed := [record for record in by_guide if record.failed]) > len(by_guide) / 10:
+        found.append(f"The guide failed on {len(failed)} of {len(by_guide)} orderings, such as: {failed[0].failure}")
     if campaign.state == "finished" and (left := [start.formula for start in campaign.open_starts()]):
         found.append(
             f"The budget left {short_listing(left)} unrelaxed. A resume with a larger budget takes them first."
@@ -43,7 +45,7 @@ def campaign_cautions(campaign: Campaign) -> list[str]:
 
 def data_cautions(records: Sequence[Record]) -> list[str]:
     """Return what is doubtful about imported energies."""
-    excluded = Counter(record.excluded for record in records if record.excluded)
+    excluded = Counter(record.excluded for record in records if record.excluded and not record.replaced)
     found = [
         f"{count} imported energies stay off the hull and only guide the search: {reason}."
         for reason, count in excluded.items()

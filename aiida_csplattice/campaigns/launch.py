@@ -1,6 +1,7 @@
 """Running a campaign's WorkChain here, or handing it to the daemon."""
 
 import asyncio
+import logging
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from typing import Any
 from aiida import engine, orm
 from aiida.manage import get_manager
 
-from aiida_csplattice.campaigns.profile import share_database, start_daemon
+from aiida_csplattice.campaigns.profile import full_database_reported, share_database, start_daemon
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.pool import PoolWorkChain
 from aiida_csplattice.workflows.processes import claim, close
@@ -51,7 +52,7 @@ class Launch:
         started(process.node)
         watch = runner.loop.create_task(_watch(process, progress))
         try:
-            with _interruptible(runner.loop):
+            with _stopped_by_full_database(runner.loop), _interruptible(runner.loop):
                 runner.run_until_complete(runner.loop.create_task(process.step_until_terminated()))
         except KeyboardInterrupt:
             runner.loop.set_exception_handler(lambda *_: None)  # the tasks that are cut short here have nothing to say
@@ -66,9 +67,25 @@ async def _watch(process: PoolWorkChain, progress: Callable[[float, float], None
     before, budget = process.inputs.dataset.relaxations, process.settings.budget
     while True:
         await asyncio.sleep(_PROGRESS_SECONDS)
-        if "jobs" in process.ctx:
+        if hasattr(process.ctx, "queue"):  # its first step has run
             done = process.ctx.dataset.relaxations - before
             progress(done, done + len(process.under_way()) if budget is None else budget - before)
+
+
+@contextmanager
+def _stopped_by_full_database(loop: asyncio.AbstractEventLoop) -> Iterator[None]:
+    """Stop at the first write that fails. The graph is then as after a kill, so a resume carries on from it."""
+
+    def stop() -> None:
+        logging.disable()  # AiiDA would log the error to the same database, and print a traceback for each attempt
+        loop.set_exception_handler(lambda *_: None)
+        loop.call_soon_threadsafe(loop.stop)
+
+    try:
+        with full_database_reported(stop):
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 @contextmanager

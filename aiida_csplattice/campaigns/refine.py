@@ -9,8 +9,8 @@ from aiida_csplattice.campaigns.resume import Changes
 from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.dataset.records import Start
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.loop.first import check_budget
 from aiida_csplattice.loop.refine import recomputed, refinement_starts
+from aiida_csplattice.loop.setup import check_budget
 from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.settings.files import with_assignments
 from aiida_csplattice.workflows.campaign import Campaign

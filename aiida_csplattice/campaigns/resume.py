@@ -14,6 +14,7 @@ from aiida_csplattice.campaigns.profile import daemon_is_up, start_daemon
 from aiida_csplattice.data.structures import link_label
 from aiida_csplattice.errors import FORMAT_VERSION, InputError
 from aiida_csplattice.io.dft.settings import mismatches
+from aiida_csplattice.loop.budget import affordable, runs_left, too_small
 from aiida_csplattice.relax.settings import DftSettings, long_form
 from aiida_csplattice.settings.campaign import CampaignSettings, with_guide
 from aiida_csplattice.settings.files import with_assignments, with_relaxer
@@ -164,12 +165,13 @@ def _check_budget(
     """Refuse a budget that would leave the hull without its zero, and say if it cuts retries off."""
     if budget is None:
         return
-    room, starts = max(budget - campaign.dataset.relaxations - running, 0), campaign.starts
-    own = [uuid for uuid in queue if starts[uuid].purpose != "guide"]
-    cut_off = sorted(own, key=lambda uuid: starts[uuid].number or 0)[room:]
-    if zeros := [starts[uuid].formula for uuid in cut_off if starts[uuid].purpose == "end_member"]:
-        raise InputError(f"A budget of {budget} is too small: {', '.join(zeros)} must be relaxed first.")
-    retries = {record.start for record in campaign.dataset.get_records()}.intersection(own)
+    records = campaign.dataset.get_records()
+    own = {uuid: campaign.starts[uuid] for uuid in queue if not campaign.starts[uuid].by_guide}
+    paid = affordable(own.values(), runs_left(budget, records, running))
+    cut_off = {uuid: start for uuid, start in own.items() if start not in paid}
+    if end_members := [start for start in cut_off.values() if start.purpose == "end_member"]:
+        raise too_small(budget, end_members)
+    retries = {record.start for record in records}.intersection(own)
     if not retries.isdisjoint(cut_off):
         say(
             f"The budget of {budget} leaves room to retry only {len(retries.difference(cut_off))} of the "
@@ -213,14 +215,15 @@ def _open_starts(
 
 
 def _progress(campaign: Campaign) -> dict[str, Any]:
-    """Return the round, whether it was still screening for the guide, and the next start's number."""
-    rounds = [node.base.attributes.get("round") for node in (campaign.potential, campaign.hull) if node is not None]
-    selection, number = campaign.selection, max(rounds, default=0)
+    """Return the round, whether that has yet to choose for the relaxer, and the next start's number."""
+    nodes = [node for node in (campaign.potential, campaign.hull) if node is not None]
+    newest_round = max((node.base.attributes.get("round") for node in nodes), default=0)
+    selection = campaign.selection
+    has_chosen = selection is not None and selection["round"] >= newest_round and not selection.get("shortlist")
     return {
         "format_version": FORMAT_VERSION,
         "campaign": campaign.uuid,
-        "round": number,
-        "screening": number > 0
-        and (selection is None or selection["round"] < number or bool(selection.get("shortlist"))),
+        "round": newest_round,
+        "shortlisting": newest_round > 0 and not has_chosen,
         "next_number": max((start.number or 0 for start in campaign.starts.values()), default=-1) + 1,
     }

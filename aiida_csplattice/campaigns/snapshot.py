@@ -70,7 +70,7 @@ def _with_sources(asked: Sequence[Campaign]) -> dict[str, Campaign]:
         campaign = waiting.pop()
         sources = {record.inherited for record in campaign.dataset.get_records() if record.inherited}
         sources |= {nodes.campaign.value for nodes in dict(getattr(campaign.latest.inputs, "build_on", {})).values()}
-        sources |= set() if campaign.screening is None else {campaign.screening.uuid}
+        sources |= set() if campaign.guiding is None else {campaign.guiding.uuid}
         for uuid in sorted(sources - found.keys()):
             found[uuid] = Campaign.find(uuid)
             waiting.append(found[uuid])

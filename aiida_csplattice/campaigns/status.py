@@ -7,9 +7,11 @@ from aiida import orm
 from aiida_csplattice.campaigns.approval import awaiting_approval
 from aiida_csplattice.campaigns.cautions import campaign_cautions
 from aiida_csplattice.campaigns.profile import daemon_is_up
-from aiida_csplattice.dataset.history import failures
+from aiida_csplattice.dataset.history import checked_records, failures
 from aiida_csplattice.formulas import formula
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
+from aiida_csplattice.loop.ending import NOTHING_TO_FIT
+from aiida_csplattice.loop.suspects import suspect_energies
 from aiida_csplattice.naming.names import ordering_name
 from aiida_csplattice.potentials.quality import GuideQuality
 from aiida_csplattice.workflows.campaign import ACTIVE, Campaign
@@ -59,12 +61,21 @@ def status(campaign: Campaign) -> dict[str, Any]:
             {"formula": r.formula, "reason": r.note, "uuid": r.structure} for r in relaxed if r.left_lattice
         ],
         "changed_ordering": [{"formula": r.formula, "uuid": r.structure} for r in relaxed if r.changed_ordering],
+        "suspects": _suspects(campaign),
         "awaiting_approval": [
             {"formula": start.formula, "reason": start.reason, "uuid": uuid}
             for uuid, start in awaiting_approval(campaign).items()
         ],
         "warnings": campaign_cautions(campaign),
     }
+
+
+def _suspects(campaign: Campaign) -> list[dict[str, Any]]:
+    suspects = suspect_energies(checked_records(campaign.dataset.get_records()), campaign.suspect_offsets)
+    return [
+        {"formula": each.record.formula, "state": each.state, "reason": each.detail, "uuid": each.record.uuid}
+        for each in suspects
+    ]
 
 
 def _guide(campaign: Campaign) -> dict[str, Any] | None:
@@ -109,6 +120,10 @@ def _message(campaign: Campaign) -> str:
     if campaign.state == "failed":
         cause = run.exit_message or "".join((run.exception or "").strip().splitlines()[-1:])
         return f"{cause}\nOnce that is fixed, `csplattice resume {run.pk} --retry-failed` carries on."
+    if campaign.selection is None:
+        estimate = NOTHING_TO_FIT
+    if campaign.stop_reason == "refined" and campaign.selection is None:
+        return f"The window is recomputed. {estimate}"
     if campaign.stop_reason == "refined":
         return f"The window is recomputed. {estimate} `csplattice resume {run.pk}` searches on.".replace("  ", " ")
     spent = f"The budget of {campaign.settings.budget} is spent. " if campaign.stop_reason == "budget" else ""

@@ -31,8 +31,9 @@ _EXIT_CODES = {"failed": 1, "killed": 130}
 
 def open_profile(profile: str | None, *, submit: bool = False) -> None:
     """Load the profile, making an embedded one if there is none. To `submit`, it needs a broker."""
-    from aiida_csplattice.campaigns.profile import check_broker, use_profile
+    from aiida_csplattice.campaigns.profile import check_broker, full_database_reported, use_profile
 
+    click.get_current_context().with_resource(full_database_reported())
     with quiet_aiida(show_progress=False):
         use_profile(profile, say)
     if submit:

@@ -32,6 +32,9 @@ def status_lines(facts: Mapping[str, Any]) -> list[str]:
         names = Counter(item["name"] for item in facts["likeliest"])
         listed = ", ".join(name if count == 1 else f"{count} × {name}" for name, count in names.items())
         lines.append(f"Likeliest to lower the hull: {listed}.")
+    for suspect in facts["suspects"]:
+        if suspect["state"] == "confirmed":  # the others are among the warnings
+            lines.append(f"Surprising but confirmed: {suspect['formula']} ({suspect['uuid'][:8]}): {suspect['reason']}")
     titles = {"failures": "Failed", "left_lattice": "Left the lattice", "awaiting_approval": "Waiting for approval"}
     for key, title in titles.items():
         lines += [f"{title}: {x['formula']} ({x['uuid'][:8]}): {x['reason']}" for x in facts[key][:_MOST_LISTED]]

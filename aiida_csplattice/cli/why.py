@@ -18,6 +18,7 @@ _SOURCES = {
     "reference": "a known phase, given as a reference",
     "user": "added by the user",
     "check": "recomputed to check imported energies",
+    "repeat": "recomputes an energy that the fit found suspect",
     "refine": "on or near the hull of the campaign that was refined",
     "disordered": "a disordered cell, which teaches the potential the random alloy",
     "guide": "relaxed by the guide, whose energies stay off the hull",

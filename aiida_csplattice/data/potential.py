@@ -33,9 +33,16 @@ class PotentialData(orm.Data):
                 "train_rmse_meV": 1000 * quality.train_rmse,
                 "cv_rmse_meV": None if quality.cv_rmse is None else 1000 * quality.cv_rmse,
                 "warnings": list(quality.warnings),
+                "suspects_meV": {suspect.key: 1000 * suspect.offset for suspect in quality.suspects},
                 **({} if quality.guide is None else {"guide": quality.guide.to_dict()}),
             }
         )
+
+    @property
+    def suspect_offsets(self) -> dict[str, float]:
+        """By the key of each suspect ordering: its energy less the prediction in eV/atom, the furthest off first."""
+        stored = self.base.attributes.get("suspects_meV", {})
+        return {key: stored[key] / 1000 for key in sorted(stored, key=lambda key: -abs(stored[key]))}
 
     def get_dict(self) -> dict[str, Any]:
         """Return the content of the potential's file."""

@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_csplattice.dataset.records import Record
+from aiida_csplattice.dataset.repeats import SAME_SCALE, with_repeats_applied
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.ordering import Ordering
 
-# eV/atom. The same settings agree to about 1 meV/atom between cells and k-meshes; other settings differ by tens.
-SAME_SCALE = 0.003
 _OTHER_ZERO = 0.3  # eV/atom beyond the scatter of the data: no ordering is that far from all others
 _OTHER_ZERO_OF_FEW = 1.0  # eV/atom, where the data are too few to show their scatter
 
@@ -19,11 +18,18 @@ _OTHER_ZERO_OF_FEW = 1.0  # eV/atom, where the data are too few to show their sc
 def checked_records(stored: Sequence[Record]) -> list[Record]:
     """Return the records other than the guide's in the order of choice, whatever the order in which their jobs ended.
 
-    Data that came without settings are judged by the structures that were recomputed. Until some have been, they are
-    excluded only if the campaign's own energies plainly have another zero.
+    Those that must stay off the hull are `excluded`: data on another scale, and energies that did not repeat.
     """
     records = [record for record in stored if not record.by_guide]
     records.sort(key=lambda r: (r.number or 0) if r.is_relaxation else -1)
+    return with_repeats_applied(_with_scale_checked(records))
+
+
+def _with_scale_checked(records: list[Record]) -> list[Record]:
+    """Judge the data that came without settings by the structures that were recomputed to check them.
+
+    Until some have been, the data are excluded only if the campaign's own energies plainly have another zero.
+    """
     checks = [record for record in records if record.purpose == "check" and record.is_relaxation and record.competes]
     recomputed = {record.start_key: record.per_atom for record in checks}
     imported: dict[str | None, Record] = {}
@@ -49,7 +55,7 @@ def guide_records(stored: Sequence[Record]) -> list[Record]:
         return sorted(own, key=lambda record: record.number or 0)
     scales = defaultdict(list)
     for record in checked_records(stored):
-        if record.excluded is not None and record.key:
+        if record.excluded is not None and record.key and not record.replaced:
             scales[record.excluded].append(record)
     return max(scales.values(), key=len, default=[])
 

@@ -21,6 +21,7 @@ Purpose = Literal[
     "reference",  # a known phase that the user gave
     "user",  # any other structure that the user wants relaxed
     "check",  # tests whether imported data are on the relaxer's scale
+    "repeat",  # recomputes an energy that the fit found suspect
     "refine",  # recomputes a phase of another campaign
     "disordered",  # a large random cell
     "data",  # came with its energy
@@ -146,6 +147,7 @@ class Record(_Structure):
     lattice: str | None = None  # the name of the lattice that it sits on
     note: str = ""  # why it is not on the campaign's lattice
     excluded: str | None = None  # why it stays off the hull
+    replaced: bool = field(default=False, compare=False)  # whether it is excluded as it did not repeat; not stored
     settings: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)  # of a file; not stored
     unchecked: bool = False  # imported without the settings that it was computed with
     inherited: str | None = None  # UUID of the earlier campaign that computed it

@@ -4,14 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aiida_csplattice.dataset.history import SAME_SCALE, checked_records, hull_of
+from aiida_csplattice.dataset.history import checked_records, hull_of
 from aiida_csplattice.dataset.records import Record, Start
+from aiida_csplattice.dataset.repeats import SAME_SCALE
 from aiida_csplattice.lattice.ordering import Ordering, end_members
 from aiida_csplattice.lattice.parent import Lattice
 
-_CHECKED_COMPOUNDS = 2
+_CHECKED_COMPOUNDS = 2  # beside the end members, which alone would not show other mixing energies
 _FIRST_PREDICTIONS = 12  # later ones come from fits that have mixed the two scales
-_SURPRISE = 3.0  # standard deviations
+_SURPRISE = 3.0  # standard deviations that the median miss may reach
+# The errors of one fit are correlated, so the limit on their mean does not shrink with their number.
+_BIAS = 1.5  # standard deviations
+_FEWEST_FOR_BIAS = 4
 
 
 def untested_data(stored: Sequence[Record]) -> bool:
@@ -27,10 +31,18 @@ def doubted_data(stored: Sequence[Record]) -> bool:
     records = checked_records(stored)
     if not any(record.unchecked for record in records):
         return True
-    own = [r for r in records if r.is_relaxation and r.in_fit and r.key == r.start_key and r.std][:_FIRST_PREDICTIONS]
-    misses = np.array([(r.per_atom - (r.predicted or 0.0)) / np.hypot(r.std or 0.0, SAME_SCALE) for r in own])
-    # The errors of one fit are correlated, so their mean is not held to shrink with their number.
-    return bool(own) and bool(np.median(np.abs(misses)) > _SURPRISE or (len(own) > 3 and abs(misses.mean()) > 1.5))
+    as_chosen = [record for record in records if record.is_relaxation and record.in_fit and not record.changed_ordering]
+    predicted = [record for record in as_chosen if record.std][:_FIRST_PREDICTIONS]
+    if not predicted:
+        return False
+    misses = np.array([_miss(record) for record in predicted])
+    is_biased = len(misses) >= _FEWEST_FOR_BIAS and abs(misses.mean()) > _BIAS
+    return bool(is_biased or np.median(np.abs(misses)) > _SURPRISE)
+
+
+def _miss(record: Record) -> float:
+    """Return by how many standard deviations a relaxation missed its prediction."""
+    return (record.per_atom - (record.predicted or 0.0)) / np.hypot(record.std or 0.0, SAME_SCALE)
 
 
 def orderings_to_check(lattice: Lattice, stored: Sequence[Record], under_way: Sequence[Start] = ()) -> list[Ordering]:

@@ -23,7 +23,8 @@ def inherited_records(
     structures, keys = {record.structure for record in known}, {record.key for record in known if record.competes}
     records = []
     for record in checked_records(earlier):
-        if record.failed or record.structure in structures or not set(record.counts) <= set(here.elements):
+        has_energy = not (record.failed or record.replaced)
+        if not has_energy or record.structure in structures or not set(record.counts) <= set(here.elements):
             continue
         key, start_key = (_converted(old, there, here) for old in (record.key, record.start_key))
         if key is None or key not in keys:

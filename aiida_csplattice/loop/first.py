@@ -7,23 +7,20 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from aiida_csplattice.dataset.history import checked_records, guide_records
+from aiida_csplattice.dataset.history import checked_records
 from aiida_csplattice.dataset.records import Record, Start
-from aiida_csplattice.errors import InputError
-from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.ground_states import other_ground_states
 from aiida_csplattice.lattice.mapping import MappingLimits, map_structure
-from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members, to_atoms
+from aiida_csplattice.lattice.ordering import Ordering, end_members, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.checks import orderings_to_check
+from aiida_csplattice.loop.guide import asked_of_guide, first_for_guide
 from aiida_csplattice.selection.history import known_orderings, spent_orderings
-from aiida_csplattice.selection.space import mixing_species, random_orderings, small_orderings
 from aiida_csplattice.selection.start import first_orderings
 from aiida_csplattice.settings.round import LoopSettings
 
 # A given structure that is further than this from ideal sites may be another minimum than its ordering's.
 _NEARLY_IDEAL = MappingLimits(max_strain=0.03, max_displacement=0.1)
-_FIRST_SCREENING = 15  # orderings for each mixing species, which the guide's own expansion is first fitted to
 
 
 def ideal_start(lattice: Lattice, ordering: Ordering, **facts: Any) -> Start:
@@ -58,24 +55,22 @@ def zero_points(
     return starts
 
 
-def check_budget(lattice: Lattice, stored: Sequence[Record], settings: LoopSettings) -> None:
-    """Refuse a budget that cannot pay for the end members and the checks of the data."""
-    needed = [start.formula for start in zero_points(lattice, stored, settings) if start.purpose != "competitor"]
-    if settings.budget is not None and settings.budget < len(needed):
-        raise InputError(f"A budget of {settings.budget} is too small: {', '.join(needed)} must be relaxed first.")
-
-
 def relaxed_end_members(lattice: Lattice, stored: Sequence[Record]) -> dict[int, Record]:
     """Return the record of each end member that has one, by its place in `end_members`."""
-    relaxed = {key: r for r in checked_records(stored) if r.competes for key in (r.start_key, r.key)}
-    return {place: relaxed[member.key] for place, member in enumerate(end_members(lattice)) if member.key in relaxed}
+    competing = [record for record in checked_records(stored) if record.competes]
+    by_key = {key: record for record in competing for key in (record.start_key, record.key)}
+    return {place: by_key[member.key] for place, member in enumerate(end_members(lattice)) if member.key in by_key}
 
 
 def scaled_lattice(lattice: Lattice, members: Mapping[int, Atoms]) -> Lattice:
     """Return the lattice whose constant is the mean of its relaxed end members', given by their place."""
     ideal = [to_atoms(lattice, member) for member in end_members(lattice)]
-    ratios = [(a.get_volume() / len(a)) / (ideal[i].get_volume() / len(ideal[i])) for i, a in members.items()]
-    return lattice.scaled(float(np.cbrt(ratios).mean())) if ratios else lattice
+    volume_ratios = [_atomic_volume(atoms) / _atomic_volume(ideal[place]) for place, atoms in members.items()]
+    return lattice.scaled(float(np.cbrt(volume_ratios).mean())) if members else lattice
+
+
+def _atomic_volume(atoms: Atoms) -> float:
+    return atoms.get_volume() / len(atoms)
 
 
 def mixed_cells(
@@ -87,26 +82,22 @@ def mixed_cells(
     guided: bool = False,
 ) -> list[Start]:
     """Return what the first potential needs beside the end members. If it is `guided`, most are for the guide."""
-    records = checked_records(stored)
-    space: dict[str, Any] = {"max_atoms": settings.max_atoms, "composition": settings.composition}
     first = first_orderings(
-        lattice, records, **space, seed=settings.seed, binaries_first=settings.selection.binaries_first
+        lattice,
+        checked_records(stored),
+        max_atoms=settings.max_atoms,
+        composition=settings.composition,
+        seed=settings.seed,
+        binaries_first=settings.selection.binaries_first,
     )
     running = {start.start_ordering for start in under_way if not start.by_guide}
     reason = "the first potential needs a mixed cell"
-    starts = [ideal_start(lattice, o, purpose="search", reason=reason) for o in first if o not in running]
+    starts = [ideal_start(lattice, each, purpose="search", reason=reason) for each in first if each not in running]
     if guided:
-        screened = screened_orderings(stored, under_way)
-        wanted = dict.fromkeys([*end_members(lattice), *first, *_first_screening(lattice, settings)])
-        starts += [ideal_start(lattice, o, purpose="search", scale="guide") for o in wanted if o not in screened]
+        asked = asked_of_guide(stored, under_way)
+        wanted = dict.fromkeys([*end_members(lattice), *first, *first_for_guide(lattice, settings)])
+        starts += [ideal_start(lattice, each, purpose="search", scale="guide") for each in wanted if each not in asked]
     return starts
-
-
-def screened_orderings(stored: Sequence[Record], under_way: Sequence[Start] = ()) -> set[Ordering]:
-    """Return the orderings that the guide has been asked for or has reached, which it is never asked for again."""
-    records = [record for record in guide_records(stored) if record.by_guide]
-    asked = [item.start_ordering for item in [*records, *under_way] if item.by_guide]
-    return {ordering for ordering in [*asked, *(record.ordering for record in records)] if ordering}
 
 
 def admit(
@@ -120,7 +111,8 @@ def admit(
 
     Also return the keys of the orderings that the references are.
     """
-    taken = {*spent_orderings(checked_records(stored)), *(s.start_ordering for s in under_way if not s.by_guide)}
+    taken = {start.start_ordering for start in under_way if not start.by_guide}
+    taken |= spent_orderings(checked_records(stored))
     starts, reference_keys = [], []
     for start in given:
         ordering = map_structure(lattice, start.crystal, limits=settings.mapping).ordering
@@ -135,15 +127,3 @@ def admit(
                 reference_keys.append(ordering.key)
         taken.add(ordering)
     return starts, reference_keys
-
-
-def _first_screening(lattice: Lattice, settings: LoopSettings) -> list[Ordering]:
-    """Return the smallest orderings in the window, and random ones if those are too few."""
-    window, size = CompositionWindow.parse(settings.composition, lattice), _FIRST_SCREENING * mixing_species(lattice)
-    small = small_orderings(lattice, max_atoms=settings.max_atoms)[0]
-    inside = window.admits(element_counts(lattice, small), settings.max_atoms)
-    found = [ordering for ordering, kept in zip(small, inside, strict=True) if kept]
-    if len(found) < size:
-        rng = np.random.default_rng(settings.seed)
-        found += random_orderings(lattice, window, rng, max_atoms=settings.max_atoms, tries=size)
-    return list(dict.fromkeys(found))[:size]

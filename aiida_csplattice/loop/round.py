@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import takewhile
-from typing import Any
 
 import numpy as np
 
 from aiida_csplattice.dataset.history import checked_records, guide_energies
 from aiida_csplattice.dataset.records import Purpose, Record, Start
+from aiida_csplattice.dataset.repeats import confirmed_records
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.loop.budget import runs_left
 from aiida_csplattice.loop.checks import doubted_data, orderings_to_check, untested_data
-from aiida_csplattice.loop.first import ideal_start, numbered, screened_orderings
+from aiida_csplattice.loop.first import ideal_start, numbered
+from aiida_csplattice.loop.guide import asked_of_guide, shortlist_allowance, shortlist_size
+from aiida_csplattice.loop.suspects import repeat_starts, suspect_offsets
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.search.candidates import Candidates
@@ -23,13 +25,10 @@ from aiida_csplattice.selection.propose import propose
 from aiida_csplattice.selection.select import Request, select
 from aiida_csplattice.settings.round import LoopSettings, MethodSettings, RoundSettings
 
-_BATCH = 8
-# Past this many relaxations, eight more hardly change the potential, so a round takes a fixed share instead.
+_BATCH = 8  # relaxations a round at most: enough to fill a queue, and few enough for each round to learn from the last
+# Past this many relaxations, eight more hardly change the potential, so a round takes a twentieth of them instead.
 _BATCH_GROWS_FROM = 300
 _BATCH_SHARE = 20
-_SHORTLIST = 60  # orderings that the guide relaxes between two fits
-_SHORTLISTS = 3  # in a round at most
-_USELESS = 0.05  # the weight below which a guide relaxes only what is chosen, which lets it recover
 
 
 def plan_round(
@@ -43,36 +42,47 @@ def plan_round(
 ) -> RoundSettings:
     """Settle what a round's fit, search and selection are told. It is `guided` if a guide can relax more for it."""
     running = [start for start in under_way if not start.by_guide]
-    spent = [record for record in stored if record.is_relaxation]
-    room = None if settings.budget is None else max(settings.budget - len(spent) - len(running), 0)
-    disordered = max(settings.disordered - sum(item.purpose == "disordered" for item in [*spent, *running]), 0)
-    count = _BATCH if len(spent) < _BATCH_GROWS_FROM else len(spent) // _BATCH_SHARE
-    count = settings.batch or (1 if untested_data(stored) else count)
-    changes: dict[str, object] = {"least_gain": 0.0} if settings.batch else {}
-    if settings.budget is not None and 2 * len(spent) >= settings.budget:
-        changes["binaries_first"] = False
+    ended = [record for record in stored if record.is_relaxation]
+    room = runs_left(settings.budget, stored, len(running))
+    disordered_begun = sum(item.purpose == "disordered" for item in [*ended, *running])
+    disordered_left = max(settings.disordered - disordered_begun, 0)
+
+    count = settings.batch or _default_batch(stored, len(ended))
+    if room is not None:
+        count = min(count, max(room - disordered_left, 0))
+
+    selection = settings.selection
+    if settings.batch:  # a batch that the user set is always filled
+        selection = selection.model_copy(update={"least_gain": 0.0})
+    if settings.budget is not None and 2 * len(ended) >= settings.budget:  # the binaries get half of a budget at most
+        selection = selection.model_copy(update={"binaries_first": False})
+
     # The seed follows the data and not the round's number, so that a resumed campaign makes the same choices.
     size = sum(not record.by_guide for record in stored)
-    return RoundSettings.parse(
-        settings.model_dump(mode="json", include=set(MethodSettings.model_fields))
-        | {
-            "seed": int(np.random.SeedSequence([settings.seed, size]).generate_state(1)[0]),
-            "selection": settings.selection.model_copy(update=changes).model_dump(mode="json"),
-            "round": round,
-            "first_number": first_number,
-            "count": count if room is None else min(count, max(room - disordered, 0)),
-            "running": [start.start_key for start in running if start.start_key],
-            "room": room,
-            "disordered": disordered,
-            "screen": _guide_allowance(settings, stored) if guided else None,
-        }
-    )
+    seed = int(np.random.SeedSequence([settings.seed, size]).generate_state(1)[0])
+
+    method = settings.model_dump(mode="json", include=set(MethodSettings.model_fields))
+    this_round = {
+        "seed": seed,
+        "selection": selection.model_dump(mode="json"),
+        "round": round,
+        "first_number": first_number,
+        "count": count,
+        "running": [start.start_key for start in running if start.start_key],
+        "room": room,
+        "disordered": disordered_left,
+        "screen": shortlist_allowance(settings, stored) if guided else None,
+    }
+    return RoundSettings.parse(method | this_round)
 
 
 def fit_round(lattice: Lattice, stored: Sequence[Record], plan: RoundSettings) -> Potential:
     """Fit the round's potential."""
-    training = training_set(lattice, checked_records(stored))
-    return fit(lattice, *training, plan.fit, seed=plan.seed, guide=guide_energies(stored) or None)
+    history = checked_records(stored)
+    orderings, energies = training_set(lattice, history)
+    trusted = [record.ordering for record in confirmed_records(history) if record.ordering]
+    guide = guide_energies(stored) or None
+    return fit(lattice, orderings, energies, plan.fit, seed=plan.seed, guide=guide, trusted=trusted)
 
 
 def search_round(potential: Potential, stored: Sequence[Record], plan: RoundSettings) -> Candidates:
@@ -92,53 +102,100 @@ def search_round(potential: Potential, stored: Sequence[Record], plan: RoundSett
 def select_round(
     potential: Potential, candidates: Candidates, stored: Sequence[Record], plan: RoundSettings
 ) -> tuple[Selection, list[Start]]:
-    """Return the round's decision and its numbered starts. Those whose scale is `guide` are for the guide.
+    """Return the round's decision and its numbered starts, the guide's among them.
 
-    A campaign ends when there are no starts and nothing is under way.
+    Checks of doubtful data take a round for themselves. Otherwise suspect energies are recomputed first, and the best
+    candidates fill the batch. Disordered cells come when nothing else is left. A campaign ends when there are no starts
+    and nothing is under way.
     """
-    lattice, history, screened = potential.lattice, checked_records(stored), screened_orderings(stored)
-    running, guide = [Ordering.from_key(key) for key in plan.running], potential.quality.guide
+    lattice, history = potential.lattice, checked_records(stored)
+    offsets = suspect_offsets(potential) if plan.recompute_suspects else {}
+    suspects = repeat_starts(lattice, history, offsets, plan.running)
+    # If the data prove to be on another scale, their suspects need no repeat.
+    repeats = [] if untested_data(stored) else suspects[: plan.room]
     request = Request(
-        running=running,
-        count=plan.count,
+        count=max(plan.count - len(repeats), 0),
         max_atoms=plan.max_atoms,
         composition=plan.composition,
         seed=plan.seed,
-        relaxed_by_guide=screened,
-        shortlist_size=(plan.screen or 0) if guide is None or guide.weight > _USELESS else 0,
+        running=[Ordering.from_key(key) for key in plan.running],
+        relaxed_by_guide=asked_of_guide(stored),
+        shortlist_size=shortlist_size(potential, plan.screen),
     )
     selection = select(potential, candidates, history, plan.selection, request)
-    starts = [_chosen(lattice, choice, "search") for choice in selection.chosen]
-    stops = not (starts or selection.shortlist or running)
-    if doubted_data(stored) or (stops and untested_data(stored)):
-        checks = orderings_to_check(lattice, stored)
-        if checks := [ordering for ordering in checks if ordering not in running][: plan.room]:
-            selection = replace(selection, chosen=(), shortlist=())
-            starts = [ideal_start(lattice, ordering, purpose="check") for ordering in checks]
-    if stops and not starts:
-        count = plan.disordered if plan.room is None else min(plan.disordered, plan.room)
-        space: dict[str, Any] = {"max_atoms": plan.max_atoms, "composition": plan.composition, "seed": plan.seed}
-        cells = disordered_cells(potential, spent_orderings(history), count, **space)
-        selection, starts = replace(selection, chosen=tuple(cells)), [_chosen(lattice, c, "disordered") for c in cells]
+    starts = [] if selection.shortlist else [*repeats, *_chosen(lattice, selection.chosen, "search")]
+    if suspects:
+        selection = _not_converged(selection)
+
+    would_stop = not (starts or selection.shortlist or plan.running)
+    if checks := _checks(potential, stored, plan, would_stop=would_stop):
+        selection, starts = replace(selection, chosen=(), shortlist=()), checks
+    elif would_stop and suspects:
+        starts = suspects[: plan.room]
+    elif would_stop:
+        cells = _disordered(potential, history, plan)
+        selection, starts = replace(selection, chosen=tuple(cells)), _chosen(lattice, cells, "disordered")
+
     if plan.screen is not None:
-        chosen = [start.start_ordering for start in starts]
-        starts += [ideal_start(lattice, o, purpose="search", scale="guide") for o in chosen if o and o not in screened]
-        starts += [ideal_start(lattice, o, purpose="shortlist", scale="guide") for o in selection.shortlist]
+        starts += _for_guide(lattice, starts, selection, stored)
     return selection, numbered(starts, first_number=plan.first_number, round=plan.round)
 
 
-def _chosen(lattice: Lattice, choice: Choice, purpose: Purpose) -> Start:
-    facts = {name: getattr(choice, name) for name in ("method", "reason", "predicted", "std")}
-    return ideal_start(lattice, choice.ordering, purpose=purpose, **facts)
+def _default_batch(stored: Sequence[Record], ended: int) -> int:
+    if untested_data(stored):  # one relaxation shows whether they are on another scale, before a batch rests on them
+        return 1
+    return _BATCH if ended < _BATCH_GROWS_FROM else ended // _BATCH_SHARE
 
 
-def _guide_allowance(settings: LoopSettings, stored: Sequence[Record]) -> int:
-    """Return how many orderings the guide may relax next, given what it has done since the last real choice."""
-    chosen = sorted((r for r in stored if r.is_relaxation or r.is_guide_relaxation), key=lambda r: -(r.number or 0))
-    recent = list(takewhile(lambda record: record.is_guide_relaxation, chosen))
-    listed = sum(record.purpose == "shortlist" for record in recent)
-    if listed % _SHORTLIST or listed >= _SHORTLISTS * _SHORTLIST:  # a short list has held all that was worth it
-        return 0
-    minutes = [60 * record.core_hours for record in chosen if record.is_guide_relaxation][:_SHORTLIST]
-    left = settings.guide_minutes - 60 * sum(record.core_hours for record in recent)
-    return int(np.clip(left / max(float(np.mean(minutes or [0.0])), 1e-9), 0, _SHORTLIST))
+def _not_converged(selection: Selection) -> Selection:
+    """Withhold the verdict, since the hull that it was judged against may change with a suspect energy."""
+    if selection.estimate.verdict not in ("converged", "exhausted"):
+        return selection
+    message = "No new ordering is worth relaxing, but a suspect energy is still to be recomputed."
+    return replace(selection, estimate=replace(selection.estimate, verdict="continue", message=message))
+
+
+def _checks(potential: Potential, stored: Sequence[Record], plan: RoundSettings, *, would_stop: bool) -> list[Start]:
+    """Return the starts that test the scale of imported data, if those are doubted or would end the campaign."""
+    if not (doubted_data(stored) or (would_stop and untested_data(stored))):
+        return []
+    # One faulty energy among the checks would take all the data off the hull.
+    sound = [record for record in stored if record.is_relaxation or record.key not in suspect_offsets(potential)]
+    orderings = [each for each in orderings_to_check(potential.lattice, sound) if each.key not in plan.running]
+    return [ideal_start(potential.lattice, ordering, purpose="check") for ordering in orderings[: plan.room]]
+
+
+def _disordered(potential: Potential, history: Sequence[Record], plan: RoundSettings) -> list[Choice]:
+    count = plan.disordered if plan.room is None else min(plan.disordered, plan.room)
+    spent = spent_orderings(history)
+    cells = disordered_cells(
+        potential, spent, count, max_atoms=plan.max_atoms, composition=plan.composition, seed=plan.seed
+    )
+    return list(cells)
+
+
+def _for_guide(
+    lattice: Lattice, starts: Sequence[Start], selection: Selection, stored: Sequence[Record]
+) -> list[Start]:
+    """Return the guide's starts: each of the relaxer's orderings that is new to it, and any shortlist."""
+    asked = asked_of_guide(stored)
+    new = [start.start_ordering for start in starts if start.start_ordering and start.start_ordering not in asked]
+    return [
+        *(ideal_start(lattice, ordering, purpose="search", scale="guide") for ordering in new),
+        *(ideal_start(lattice, ordering, purpose="shortlist", scale="guide") for ordering in selection.shortlist),
+    ]
+
+
+def _chosen(lattice: Lattice, choices: Sequence[Choice], purpose: Purpose) -> list[Start]:
+    return [
+        ideal_start(
+            lattice,
+            choice.ordering,
+            purpose=purpose,
+            method=choice.method,
+            reason=choice.reason,
+            predicted=choice.predicted,
+            std=choice.std,
+        )
+        for choice in choices
+    ]

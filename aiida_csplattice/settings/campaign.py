@@ -19,7 +19,9 @@ from aiida_csplattice.settings_model import SettingsModel
 # The settings that each format added, with the values under which an older campaign goes on as it began.
 _ADDED_IN_FORMAT: dict[int, dict[str, Any]] = {
     2: {"selection": {"least_gain": 0.0}, "fit": {"keep_ground_states": False}},
-    3: {},
+    3: {
+        "recompute_suspects": False,
+    },
 }
 
 

@@ -28,6 +28,7 @@ class MethodSettings(SettingsModel):
     composition: str | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     threads: PositiveInt | None = None
+    recompute_suspects: bool = True
     fit: FitSettings
     selection: SelectionSettings
 

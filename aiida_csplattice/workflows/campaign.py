@@ -15,6 +15,7 @@ from aiida_csplattice.data.potential import PotentialData
 from aiida_csplattice.data.structures import TAG
 from aiida_csplattice.dataset.records import Start
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.loop.ending import stop_reason
 from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.workflows.processes import is_foreign, is_orphan
 
@@ -28,7 +29,6 @@ ACTIVE = {"attributes.process_state": {"in": ["created", "waiting", "running"]}}
 # AiiDA sets the exit status before it stores the outputs, and the state after.
 FINISHED = {"attributes.exit_status": 0, "attributes.process_state": "finished"}
 _FAILURES = {401: "end_member_failed", 402: "round_failed", 403: "compute_failed"}
-_VERDICTS = {"continue": "budget", "exhausted": "converged"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class Campaign:
         for run in reversed(self.runs):
             if "guide" in run.inputs:
                 return run.inputs.guide.plan.get_dict()
-        return None if self.screening is None else self.screening.relaxer_plan
+        return None if self.guiding is None else self.guiding.relaxer_plan
 
     @property
     def guide_description(self) -> str:
@@ -113,7 +113,7 @@ class Campaign:
         return (self.guide_plan or {}).get("description", "")
 
     @cached_property
-    def screening(self) -> "Campaign | None":
+    def guiding(self) -> "Campaign | None":
         """The campaign that this one refines or is guided by."""
         uuid = self.latest.inputs.parent_campaign.value if self.is_refinement else self.settings.guide_from
         return None if uuid is None else Campaign.find(uuid)
@@ -128,13 +128,12 @@ class Campaign:
     @property
     def stop_reason(self) -> str | None:
         """Why it ended, in one word; None while it runs."""
-        if self.state == "finished" and self.settings.budget is not None and self.open_starts():
-            return "budget"
-        if self.state == "finished" and "within" in self.latest.inputs:
-            return "refined"
         if self.state == "finished":
-            verdict = self.latest.outputs.selection["outlook"]["verdict"]
-            return _VERDICTS.get(verdict, verdict)
+            starts_left = self.settings.budget is not None and bool(self.open_starts())
+            if "within" in self.latest.inputs and not starts_left:
+                return "refined"
+            verdict = None if self.selection is None else self.selection["outlook"]["verdict"]
+            return stop_reason(verdict, starts_left=starts_left)
         if self.state == "failed":
             return _FAILURES.get(self.latest.exit_status, "error")
         return "killed" if self.state == "killed" else None
@@ -163,6 +162,11 @@ class Campaign:
     def selection(self) -> orm.Dict | None:
         """The newest selection."""
         return self._newest("selection")
+
+    @property
+    def suspect_offsets(self) -> dict[str, float]:
+        """The suspects of the newest fit, as `loop.suspects` takes them."""
+        return {} if self.potential is None else self.potential.suspect_offsets
 
     def called(self, kind: Any, filters: dict[str, Any], **more: Any) -> orm.QueryBuilder:
         """Return a query for the processes of some kind that its WorkChains called, which are tagged ``step``."""

@@ -20,11 +20,15 @@ from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.hull import HullData
 from aiida_csplattice.data.potential import PotentialData
 from aiida_csplattice.data.structures import link_label, start_of
+from aiida_csplattice.dataset.history import checked_records
+from aiida_csplattice.dataset.records import Start
+from aiida_csplattice.loop.ending import END_MEMBER_FAILED, ROUND_FAILED
 from aiida_csplattice.loop.first import relaxed_end_members
-from aiida_csplattice.loop.results import failed_end_member, why_round_failed
-from aiida_csplattice.loop.round import plan_round
+from aiida_csplattice.loop.progress import can_fit
+from aiida_csplattice.loop.suspects import suspect_records
 from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.workflows.campaign import ADDED, Campaign
+from aiida_csplattice.workflows.context import HullContext
 from aiida_csplattice.workflows.inputs import CheckedInputs
 from aiida_csplattice.workflows.labels import label_stability
 from aiida_csplattice.workflows.pool import PoolWorkChain
@@ -41,6 +45,8 @@ class HullWorkChain(PoolWorkChain):
     Each round fits a potential, searches it, relaxes the best candidates and updates the hull, until little is left to
     gain or the budget is spent. `HullWorkChain.get_builder_from_protocol(elements, lattice, ...)` fills in the inputs.
     """
+
+    ctx: HullContext
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:
@@ -78,9 +84,11 @@ class HullWorkChain(PoolWorkChain):
             cls.inspect_relaxations,
             if_(cls.should_scale_lattice)(cls.scale_lattice),
             cls.admit_structures,
-            cls.choose_mixed_cells,
-            cls.relax_queue(),
-            cls.inspect_relaxations,
+            while_(cls.needs_mixed_cells)(
+                cls.choose_mixed_cells,
+                cls.relax_queue(),
+                cls.inspect_relaxations,
+            ),
             cls.update_hull,
             while_(cls.should_continue)(
                 cls.begin_round,
@@ -98,10 +106,11 @@ class HullWorkChain(PoolWorkChain):
         )
         spec.output("dataset", valid_type=DatasetData, help="Every relaxation and imported energy.")
         spec.output("hull", valid_type=HullData, help="The stable and nearly stable phases.")
-        spec.output("potential", valid_type=PotentialData, help="The potential that was fitted to everything.")
-        spec.output("selection", valid_type=orm.Dict, help="The last selection, with what may still be missing.")
-        spec.exit_code(401, "ERROR_END_MEMBER_FAILED", message="{formula} failed, so the hull has no zero: {cause}")
-        spec.exit_code(402, "ERROR_ROUND_FAILED", message="Every relaxation of round {round} failed: {causes}")
+        # A campaign has these two unless every relaxation has left the lattice.
+        spec.output("potential", valid_type=PotentialData, required=False, help="The potential fitted to everything.")
+        spec.output("selection", valid_type=orm.Dict, required=False, help="The last selection, with what is left.")
+        spec.exit_code(401, "ERROR_END_MEMBER_FAILED", message=END_MEMBER_FAILED)
+        spec.exit_code(402, "ERROR_ROUND_FAILED", message=ROUND_FAILED)
         spec.exit_code(403, "ERROR_COMPUTE_FAILED", message="The job <{pk}> for a fit or a search failed. {cause}")
 
     @classmethod
@@ -130,9 +139,14 @@ class HullWorkChain(PoolWorkChain):
         return None
 
     @property
+    def searches(self) -> bool:
+        """Whether it relaxes orderings that it finds itself. If not, its one round only estimates what is left."""
+        return True
+
+    @property
     def search_settings(self) -> CampaignSettings:
         """The settings by which rounds are planned."""
-        return self.settings
+        return self.settings if self.searches else self.settings.model_copy(update={"budget": 0})
 
     @property
     def guide_campaign(self) -> Mapping[str, orm.Data]:
@@ -142,8 +156,11 @@ class HullWorkChain(PoolWorkChain):
     def setup(self) -> None:
         """Begin with no verdict, and note which inputs an earlier WorkChain has not taken in."""
         super().setup()
-        earlier, screening = self.earlier_runs, "resumes" in self.inputs and self.inputs.resumes.get("screening", False)
-        self.ctx.update(stopped=False, screening=screening, admitted=sorted(earlier.admitted()["structures"]))
+        earlier = self.earlier_runs
+        self.ctx.stopped = False
+        self.ctx.compute_job = None
+        self.ctx.hull_size = None
+        self.ctx.admitted = sorted(earlier.admitted()["structures"])
         done = earlier.imported()
         self.ctx.to_import = [
             place
@@ -163,10 +180,14 @@ class HullWorkChain(PoolWorkChain):
 
     def choose(self, function: Any, **more: Any) -> dict[str, Any]:
         """Queue the starts that a function of `calculations.starts` makes, and return all its outputs."""
-        under_way = [start.to_dict() for start in Campaign.of(self.node).open_starts(guide=True)]
-        progress = {"round": self.ctx.round, "first_number": self.ctx.next_number, "under_way": under_way}
+        progress = {
+            "round": self.ctx.progress.round,
+            "first_number": self.ctx.progress.next_number,
+            "under_way": [start.to_dict() for start in Campaign.of(self.node).open_starts(guide=True)],
+            "perturbation": self.perturbation,
+        }
         inputs = {"lattice": self.ctx.lattice, "dataset": self.ctx.dataset, "settings": self.inputs.settings, **more}
-        outputs = self.call_once(function, **inputs, progress=orm.Dict(progress | {"perturbation": self.perturbation}))
+        outputs = self.call_once(function, **inputs, progress=orm.Dict(progress))
         self.enqueue(outputs.get("starts", {}))
         return outputs
 
@@ -176,12 +197,10 @@ class HullWorkChain(PoolWorkChain):
 
     def inspect_relaxations(self) -> ExitCode | None:
         """Stop if the hull has no zero, or if a whole round failed, before more of the budget is spent."""
-        records = self.ctx.dataset.get_records()
-        if member := failed_end_member(records):
-            return self.exit_codes.ERROR_END_MEMBER_FAILED.format(formula=member.formula, cause=member.failure)
-        if causes := why_round_failed(records, self.batch_records()):
-            return self.exit_codes.ERROR_ROUND_FAILED.format(round=self.ctx.round, causes=causes)
-        return None
+        failure = self.ctx.progress.failure(self.ctx.dataset.get_records(), self.starts_under_way())
+        if failure is None:
+            return None
+        return ExitCode(self.exit_codes[f"ERROR_{failure.reason.upper()}"].status, failure.message)
 
     def should_scale_lattice(self) -> bool:
         """Whether the lattice constant is still a guess."""
@@ -196,30 +215,36 @@ class HullWorkChain(PoolWorkChain):
 
     def admit_structures(self) -> None:
         """Queue the references, and the structures that the user gave at the start or has added since."""
-        added = {link_label(i): orm.load_node(uuid) for i, uuid in enumerate(self.first_run.base.extras.get(ADDED, []))}
-        given = {
-            "references": self.inputs.get("references", {}),
-            "structures": {**self.inputs.get("structures", {}), **{f"added_{k}": node for k, node in added.items()}},
-        }
-        new = {
-            name: {k: n for k, n in nodes.items() if n.uuid not in self.ctx.admitted} for name, nodes in given.items()
-        }
-        if any(new.values()):
-            outputs = self.choose(AdmitStructures, **{name: nodes for name, nodes in new.items() if nodes})
+        added = self.first_run.base.extras.get(ADDED, [])
+        structures = dict(self.inputs.get("structures", {}))
+        structures |= {f"added_{link_label(place)}": orm.load_node(uuid) for place, uuid in enumerate(added)}
+        new = {}
+        for name, nodes in (("references", self.inputs.get("references", {})), ("structures", structures)):
+            if not_admitted := {label: node for label, node in nodes.items() if node.uuid not in self.ctx.admitted}:
+                new[name] = not_admitted
+        if new:
+            outputs = self.choose(AdmitStructures, **new)
             self.ctx.admitted += outputs["admitted"]["structures"]
             self.ctx.stopped = self.ctx.stopped and not self.under_way()
 
+    def needs_mixed_cells(self) -> bool:
+        """Whether to choose mixed cells for the first fit."""
+        return self.ctx.progress.needs_mixed_cells(self.search_settings, self.ctx.dataset.get_records())
+
     def choose_mixed_cells(self) -> None:
         """Queue the mixed cells that the first potential needs, unless there are some to fit already."""
-        self.choose(ChooseMixedCells)
+        self.ctx.progress.first_cell_tries += 1
+        if self.searches:
+            self.choose(ChooseMixedCells)
 
     def update_hull(self) -> None:
         """Build the hull of the dataset, unless only the guide has added to it."""
         size = sum(not record.by_guide for record in self.ctx.dataset.get_records())
-        if self.ctx.get("hull_size") == size:
+        if self.ctx.hull_size == size:
             return
-        inputs = {"dataset": self.ctx.dataset, "lattice": self.ctx.lattice, "round": orm.Int(self.ctx.round)}
-        self.ctx.update(hull=self.call_once(BuildHull, **inputs)["hull"], hull_size=size)
+        inputs = {"dataset": self.ctx.dataset, "lattice": self.ctx.lattice, "round": orm.Int(self.ctx.progress.round)}
+        self.ctx.hull = self.call_once(BuildHull, **inputs)["hull"]
+        self.ctx.hull_size = size
         self.keep(self.ctx.hull)
         formulas = [phase["formula"] for phase in self.ctx.hull.stable]
         shown = ", ".join(formulas) if len(formulas) <= _MOST_NAMED else f"{len(formulas)} phases"
@@ -227,17 +252,14 @@ class HullWorkChain(PoolWorkChain):
 
     def should_continue(self) -> bool:
         """Whether the last round chose or awaited anything. So the last potential has seen every relaxation."""
-        return not self.ctx.stopped
+        return not self.ctx.stopped and can_fit(self.ctx.dataset.get_records())
 
     def begin_round(self) -> None:
-        """Settle what the next fit, search and selection are told. After the guide's shortlist, the round goes on."""
-        self.ctx.round += not self.ctx.screening
-        plan = plan_round(
+        """Settle what the next fit, search and selection are told."""
+        plan = self.ctx.progress.begin_round(
             self.search_settings,
             self.ctx.dataset.get_records(),
-            round=self.ctx.round,
-            first_number=self.ctx.next_number,
-            under_way=[start_of(orm.load_node(start)) for start in self.under_way()],
+            self.starts_under_way(),
             guided=self.settings.guide is not None,
         )
         self.ctx.round_settings = orm.Dict(plan.model_dump(mode="json"))
@@ -262,36 +284,60 @@ class HullWorkChain(PoolWorkChain):
 
     def fit_potential(self) -> ExitCode | None:
         """Fit the potential, or take over the job's."""
-        return self._finalise(FitPotential, "potential", lattice=self.ctx.lattice)
+        if failure := self._compute_failure():
+            return failure
+        self.ctx.potential = self._compute(FitPotential, "potential", lattice=self.ctx.lattice)
+        return None
 
     def grow_structures(self) -> ExitCode | None:
         """Search the potential, or take over the job's candidates."""
-        return self._finalise(GrowStructure, "candidates", potential=self.ctx.potential)
+        if failure := self._compute_failure():
+            return failure
+        self.ctx.candidates = self._compute(GrowStructure, "candidates", potential=self.ctx.potential)
+        return None
 
     def select_candidates(self) -> None:
-        """Queue the candidates that are most worth relaxing, or a shortlist for the guide."""
-        inputs = {name: self.ctx[name] for name in ("potential", "candidates", "dataset")}
-        inputs |= {"perturbation": orm.Dict(self.perturbation)} if self.perturbation else {}
+        """Queue the suspects and the candidates that are most worth relaxing, or a shortlist for the guide."""
+        inputs = {"potential": self.ctx.potential, "candidates": self.ctx.candidates, "dataset": self.ctx.dataset}
+        if self.perturbation:
+            inputs["perturbation"] = orm.Dict(self.perturbation)
+        if suspects := self._suspect_structures():
+            inputs["suspects"] = suspects
         outputs = self.call_once(SelectCandidates, **inputs, settings=self.ctx.round_settings)
-        self.ctx.selection, starts = outputs["selection"], outputs.get("starts", {})
-        self.ctx.screening = bool(self.ctx.selection["shortlist"])
-        if not self.ctx.screening:
+        self.ctx.selection = outputs["selection"]
+        starts, shortlisted = outputs.get("starts", {}), bool(self.ctx.selection["shortlist"])
+        self.ctx.progress.end_selection(shortlisted=shortlisted)
+        if not shortlisted:
             self.begin_batch(may_overlap=bool(starts))
         self.enqueue(starts)
         self.ctx.stopped = not (self.under_way() or self.under_way("guide"))
         self.keep(self.ctx.selection)
-        if self.ctx.screening:
-            self.report(f"Round {self.ctx.round}: the guide relaxes a shortlist of {len(starts)}.")
-            return
-        error = self.ctx.potential.base.attributes.get("cv_rmse_meV")
-        quality = "" if error is None else f"cross-validated RMSE {error:.1f} meV/atom; "
-        estimate = self.ctx.selection["outlook"]["message"]
-        self.report(f"Round {self.ctx.round}: {quality}{len(self.ctx.batch)} chosen. {estimate}")
+        self._report_round([start_of(node) for node in starts.values()])
 
     def finish(self) -> None:
         """Return the results, and note on each relaxed structure how stable it is."""
         label_stability(self.ctx.dataset, self.ctx.lattice)
-        self.out_many({name: self.ctx[name] for name in ("dataset", "hull", "potential", "selection")})
+        self.out_many({"dataset": self.ctx.dataset, "hull": self.ctx.hull})
+        if hasattr(self.ctx, "selection"):
+            self.out_many({"potential": self.ctx.potential, "selection": self.ctx.selection})
+
+    def _suspect_structures(self) -> dict[str, orm.StructureData]:
+        history = checked_records(self.ctx.dataset.get_records())
+        suspects = suspect_records(history, self.ctx.potential.suspect_offsets)
+        return {link_label(place): orm.load_node(record.structure) for place, record in enumerate(suspects)}
+
+    def _report_round(self, starts: Sequence[Start]) -> None:
+        progress = self.ctx.progress
+        if progress.shortlisting:
+            self.report(f"Round {progress.round}: the guide relaxes a shortlist of {len(starts)}.")
+            return
+        error = self.ctx.potential.base.attributes.get("cv_rmse_meV")
+        quality = "" if error is None else f"cross-validated RMSE {error:.1f} meV/atom; "
+        estimate = self.ctx.selection["outlook"]["message"]
+        self.report(f"Round {progress.round}: {quality}{len(progress.batch)} chosen. {estimate}")
+        for start in starts:
+            if start.purpose == "repeat":
+                self.report(f"Recomputing {start.formula}, since {start.reason}.")
 
     def _imports(self) -> list[tuple[Any, dict[str, orm.Data]]]:
         earlier = [(InheritData, nodes) for _, nodes in sorted(self.inputs.get("build_on", {}).items())]
@@ -300,22 +346,28 @@ class HullWorkChain(PoolWorkChain):
         return [(function, {**nodes, "lattice": self.ctx.lattice}) for function, nodes in earlier] + data
 
     def _goes_to_job(self, is_large: bool) -> bool:
-        when, elsewhere = self.settings.compute.when, self.runner.is_daemon_runner or "compute_code" in self.inputs
-        return when == "always" or (when == "auto" and is_large and elsewhere)
+        if self.settings.compute.when != "auto":
+            return self.settings.compute.when == "always"
+        # In the foreground, a job on the same machine would free nothing.
+        return is_large and (self.runner.is_daemon_runner or "compute_code" in self.inputs)
 
     def _submit_compute(self, name: str, **more: orm.Data) -> None:
         inputs = {"dataset": self.ctx.dataset, "lattice": self.ctx.lattice, "settings": self.ctx.round_settings, **more}
         inputs["code"] = self.inputs.compute_code if "compute_code" in self.inputs else local_python_code()
         inputs["metadata"] = {"options": dict(self.settings.compute.options)}
-        self.to_context(computed=self.submit_once(name, lambda: (Compute, inputs), {}))
+        self.to_context(compute_job=self.submit_once(name, lambda: (Compute, inputs), {}))
 
-    def _finalise(self, function: Any, output: str, **inputs: orm.Data) -> ExitCode | None:
-        job = self.ctx.pop("computed", None)
-        if job is not None and not job.is_finished_ok:
-            return self.exit_codes.ERROR_COMPUTE_FAILED.format(pk=job.pk, cause=job.exit_message or "")
-        if job is not None:
-            inputs["computed"] = job.outputs.result
-        inputs |= {"dataset": self.ctx.dataset, "settings": self.ctx.round_settings}
-        self.ctx[output] = self.call_once(function, **inputs)[output]
-        self.keep(self.ctx[output])
-        return None
+    def _compute_failure(self) -> ExitCode | None:
+        job = self.ctx.compute_job
+        if job is None or job.is_finished_ok:
+            return None
+        return self.exit_codes.ERROR_COMPUTE_FAILED.format(pk=job.pk, cause=job.exit_message or "")
+
+    def _compute(self, function: Any, output: str, **inputs: orm.Data) -> Any:
+        """Return the `output` of a fit or a search. If a job has done the work, the function only checks its result."""
+        if self.ctx.compute_job is not None:
+            inputs["computed"] = self.ctx.compute_job.outputs.result
+            self.ctx.compute_job = None
+        node = self.call_once(function, **inputs, dataset=self.ctx.dataset, settings=self.ctx.round_settings)[output]
+        self.keep(node)
+        return node

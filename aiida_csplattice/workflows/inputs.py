@@ -17,11 +17,11 @@ from aiida_csplattice.dataset.reading import Reading
 from aiida_csplattice.dataset.records import Purpose, Record, Start
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.settings import mismatches
-from aiida_csplattice.io.lattices.load import campaign_lattice, has_scale
 from aiida_csplattice.lattice.composition.region import campaign_region
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.earlier import guiding_records, inherited_records
-from aiida_csplattice.loop.first import admit, check_budget, mixed_cells, zero_points
+from aiida_csplattice.loop.first import admit, mixed_cells, zero_points
+from aiida_csplattice.loop.setup import check_budget, given_starts, search_space
 from aiida_csplattice.relax.settings import RelaxerSettings
 from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.workflows.campaign import Campaign
@@ -43,7 +43,7 @@ class CheckedInputs:
     data: Reading = field(default_factory=Reading)
     references: Reading = field(default_factory=Reading)
     earlier: Sequence[Campaign] = ()
-    screening: Campaign | None = None
+    guiding: Campaign | None = None
     given: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
 
@@ -63,21 +63,19 @@ class CheckedInputs:
         `open_profile` is called as late as can be, so that a typing error does not make an embedded profile.
         """
         spec = settings.lattice if structure is None else structure
-        space: dict[str, Any] = {key: getattr(settings, key) for key in ("charges", "composition", "max_atoms")}
-        lattice, max_atoms = campaign_lattice(
-            spec, settings.elements or None, is_default=settings.has_default_size, **space
-        )
-        settings = settings.model_copy(update={"elements": lattice.elements, "max_atoms": max_atoms})
+        space = search_space(spec, settings.elements or None, settings.charges, settings)
+        lattice = space.lattice
+        settings = space.settings.model_copy(update={"elements": lattice.elements})
         if any(name.startswith(GROUP) for name in settings.data):
             open_profile()
         found = read_data([*with_groups(settings.data), *data], elements=lattice.elements)
         known = read_data([*settings.reference, *references], need_energy=False, elements=lattice.elements)
         open_profile()
         check_compute(settings)
-        screening, warnings = None, list[str]()
+        guiding, warnings = None, list[str]()
         if settings.guide_from is not None:
-            screening = _find_screening(settings.guide_from, lattice)
-            settings, warnings = with_guide_of(screening, settings, lattice)
+            guiding = _find_guiding(settings.guide_from, lattice)
+            settings, warnings = with_guide_of(guiding, settings, lattice)
         relaxers = prepared_relaxers(settings, lattice)
         scale = relaxers["relaxer"].fingerprint
         earlier = [Campaign.find(identifier) for identifier in settings.build_on]
@@ -85,14 +83,14 @@ class CheckedInputs:
             _check_earlier(campaign, lattice, scale)
         checked = cls(
             settings=settings,
-            lattice=LatticeData(lattice, estimated=structure is None and not has_scale(spec)),
+            lattice=LatticeData(lattice, estimated=space.estimated),
             relaxers=relaxers,
             data=import_data(
                 found, lattice, limits=settings.mapping, scale=scale, trust_energies=settings.trust_energies
             ),
             references=known,
             earlier=earlier,
-            screening=screening,
+            guiding=guiding,
             warnings=[*lattice.notes, *warnings],
         )
         check_budget(lattice, checked._records(), settings)
@@ -130,7 +128,7 @@ class CheckedInputs:
     def first_starts(self) -> list[Start]:
         """Return all that is relaxed before the first fit, by the guide too."""
         lattice, records, starts = self.lattice.get_lattice(), self._records(), self.zero_points()
-        given = [*_as_starts(self.references.structures, "reference"), *_as_starts(self.data.unfinished, "user")]
+        given = [*given_starts(self.references.structures, "reference"), *given_starts(self.data.unfinished, "user")]
         starts += admit(lattice, records, self.settings, given, starts)[0]
         return starts + mixed_cells(lattice, records, self.settings, starts, guided="guide" in self.relaxers)
 
@@ -145,7 +143,7 @@ class CheckedInputs:
             "lattice": self.lattice,
             "data": {link_label(place): data_node(batch) for place, batch in enumerate(batches)},
             "build_on": {link_label(place): _source_nodes(each) for place, each in enumerate(self.earlier)},
-            "guide_from": {} if self.screening is None else _source_nodes(self.screening),
+            "guide_from": {} if self.guiding is None else _source_nodes(self.guiding),
             "references": given_structures(self.references.structures, "reference") | self.given.get("references", {}),
             "structures": given_structures(self.data.unfinished, "user"),
         }
@@ -157,8 +155,8 @@ class CheckedInputs:
         for campaign in self.earlier:
             theirs = campaign.dataset.get_records(), campaign.lattice.get_lattice()
             records += inherited_records(*theirs, lattice, records, campaign.uuid)
-        if (screening := self.screening) is not None:
-            records += guiding_records(screening.dataset.get_records(), screening.lattice.get_lattice(), lattice, "")
+        if (guiding := self.guiding) is not None:
+            records += guiding_records(guiding.dataset.get_records(), guiding.lattice.get_lattice(), lattice, "")
         return [*records, *self.data.records]
 
 
@@ -197,11 +195,11 @@ def prepared_relaxers(settings: CampaignSettings, lattice: Lattice) -> dict[str,
 
 
 def with_guide_of(
-    screening: Campaign, settings: CampaignSettings, lattice: Lattice
+    guiding: Campaign, settings: CampaignSettings, lattice: Lattice
 ) -> tuple[CampaignSettings, list[str]]:
     """Return the settings with a campaign as their guide, whose relaxer goes on unless it is DFT. Also warnings."""
-    name, scale = f"Campaign {screening.latest.pk}", screening.relaxer_plan["fingerprint"]
-    settings, theirs = settings.model_copy(update={"guide_from": screening.uuid}), screening.settings.relaxer
+    name, scale = f"Campaign {guiding.latest.pk}", guiding.relaxer_plan["fingerprint"]
+    settings, theirs = settings.model_copy(update={"guide_from": guiding.uuid}), guiding.settings.relaxer
     if settings.guide is not None:
         if reasons := mismatches(prepared_relaxer(settings, "guide", lattice).fingerprint, scale):
             raise InputError(f"{name} and the guide have different energy scales ({'; '.join(reasons)}).")
@@ -209,10 +207,10 @@ def with_guide_of(
     if theirs.is_dft:
         return settings, []
     try:
-        if screening.is_foreign:
+        if guiding.is_foreign:
             theirs = RelaxerSettings.parse(harmless_relaxer(theirs, "guide"))
         guided = settings.model_copy(update={"guide": theirs.model_copy(update={"symmetry": True})})
-        return with_guide_of(screening, guided, lattice)
+        return with_guide_of(guiding, guided, lattice)
     except InputError as error:
         return settings, [f"{name} guides with the energies that it has, and its relaxer adds none. {error}"]
 
@@ -245,11 +243,7 @@ def settings_nodes(settings: CampaignSettings) -> dict[str, Any]:
 
 def given_structures(items: Sequence[Record | Start], purpose: Purpose) -> dict[str, orm.StructureData]:
     """Return nodes of structures that the user wants relaxed."""
-    return {link_label(place): tagged_structure(start) for place, start in enumerate(_as_starts(items, purpose))}
-
-
-def _as_starts(items: Sequence[Record | Start], purpose: Purpose) -> list[Start]:
-    return [Start.from_atoms(item.crystal, purpose=purpose, origin=item.origin) for item in items]
+    return {link_label(place): tagged_structure(start) for place, start in enumerate(given_starts(items, purpose))}
 
 
 def _compute_code(name: str) -> orm.AbstractCode:
@@ -263,7 +257,7 @@ def _source_nodes(campaign: Campaign) -> dict[str, orm.Data]:
     return {"source": campaign.dataset, "source_lattice": campaign.lattice, "campaign": orm.Str(campaign.uuid)}
 
 
-def _find_screening(identifier: str, lattice: Lattice) -> Campaign:
+def _find_guiding(identifier: str, lattice: Lattice) -> Campaign:
     try:
         campaign = Campaign.find(identifier)
     except InputError as error:

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aiida import orm
-from aiida.manage import get_manager
 
 from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.lattice import LatticeData
 from aiida_csplattice.dataset.history import checked_records, hull_of
 from aiida_csplattice.dataset.records import Record
+from aiida_csplattice.workflows.aiida_internals import replace_extras
 
 GROUP_PREFIX = "csplattice/"
 
@@ -21,31 +21,39 @@ def campaign_group(uuid: str) -> orm.Group:
 
 def label_relaxed(records: Sequence[Record], campaign: str) -> None:
     """Give relaxed structures extras that a plain query can filter on."""
-    _add_extras(
-        {
-            r.structure: {"campaign": campaign, "formula": r.formula, "energy_eV": r.energy, "round": r.round}
-            | {"natoms": r.natoms, "on_lattice": r.key is not None}
-            for r in records
-            if r.structure
-        }
-    )
-
-
-def label_stability(dataset: DatasetData, lattice: LatticeData) -> None:
-    """Give the campaign's own relaxed structures their place on its hull, as extras."""
-    records, hull = hull_of(checked_records(dataset.get_records()), lattice.base.attributes.get("elements"))
     values = {
-        record.structure: {"formation_energy_meV": 1000 * formation, "above_hull_meV": 1000 * above}
-        for record, formation, above in zip(records, hull.formation().tolist(), hull.above().tolist(), strict=True)
-        if record.inherited is None
+        record.structure: {
+            "campaign": campaign,
+            "formula": record.formula,
+            "energy_eV": record.energy,
+            "round": record.round,
+            "natoms": record.natoms,
+            "on_lattice": record.key is not None,
+        }
+        for record in records
+        if record.structure
     }
     _add_extras(values)
 
 
+def label_stability(dataset: DatasetData, lattice: LatticeData) -> None:
+    """Give the campaign's own relaxed structures their place on its hull, as extras."""
+    history = checked_records(dataset.get_records())
+    competing, hull = hull_of(history, lattice.base.attributes.get("elements"))
+    # An energy that has left the hull must lose what an earlier WorkChain noted on it.
+    off_hull = {"formation_energy_meV": None, "above_hull_meV": None}
+    values: dict[str | None, dict[str, Any]] = {
+        record.structure: off_hull for record in history if record.excluded and record.inherited is None
+    }
+    for record, formation, above in zip(competing, hull.formation().tolist(), hull.above().tolist(), strict=True):
+        if record.inherited is None:
+            values[record.structure] = {"formation_energy_meV": 1000 * formation, "above_hull_meV": 1000 * above}
+    _add_extras(values)
+
+
 def _add_extras(values: Mapping[Any, dict[str, Any]]) -> None:
-    """Write in one commit, since a commit for each node takes minutes on a large campaign."""
+    """Add to the extras of the structures whose UUIDs are the keys."""
     if values:
         filters = {"uuid": {"in": list(values)}}
         query = orm.QueryBuilder().append(orm.StructureData, filters=filters, project=["id", "uuid", "extras"])
-        rows = [{"id": pk, "extras": extras | values[uuid]} for pk, uuid, extras in query.all()]
-        get_manager().get_profile_storage().bulk_update(orm.EntityTypes.NODE, rows)
+        replace_extras({pk: extras | values[uuid] for pk, uuid, extras in query.all()})

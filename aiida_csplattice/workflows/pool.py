@@ -1,5 +1,6 @@
 """The scheduling of a campaign: queues of starting structures, pools of jobs, and the dataset that they feed."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Mapping
@@ -16,10 +17,13 @@ from aiida_csplattice.calculations.record import RecordRelaxations
 from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.lattice import LatticeData
 from aiida_csplattice.data.structures import link_label, start_of
-from aiida_csplattice.dataset.records import Record
+from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.loop.budget import runs_left
+from aiida_csplattice.loop.progress import Progress
 from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.workflows.campaign import APPROVED, Campaign
+from aiida_csplattice.workflows.context import PoolContext
 from aiida_csplattice.workflows.labels import campaign_group, label_relaxed
 from aiida_csplattice.workflows.processes import claim, forbid_reuse, home_mark, revive
 from aiida_csplattice.workflows.relaxers.base import Outcome, Relaxer, Starts
@@ -31,9 +35,9 @@ from aiida_csplattice.workflows.repeatable import SUBMITTED, RepeatableWorkChain
 JOB_LABELS = {"guide": "guide", "relaxer": "relax"}
 
 _ENDED = ["finished", "excepted", "killed"]
-_MOST_INTERRUPTIONS = 3
+_MOST_INTERRUPTIONS = 3  # of one start; after that it is likelier their cause than their victim
 _RECORDED_AT_ONCE = 32  # AiiDA compares each input of a process with all the others
-_LOOK_FOR_PAUSED = 300.0  # seconds
+_LOOK_FOR_PAUSED = 300.0  # seconds between two looks for paused jobs, while none ends
 _GRACE = 0.5  # once half of a round has ended, the rest gets this share of that time again
 
 
@@ -47,11 +51,9 @@ def _validate(inputs: Mapping[str, Any], _: Any) -> str | None:
 
 
 class PoolWorkChain(RepeatableWorkChain):
-    """Relaxes queued starts, a limited number of jobs at a time, and records each job as soon as it ends.
+    """Relaxes queued starts, a limited number of jobs at a time, and records each job as soon as it ends."""
 
-    The context holds the head of the dataset and what is under way, never the history. For each role it has a `queue`
-    (UUIDs of starts) and `jobs` (UUID of a job -> its starts). `batch` lists the relaxer's starts of the newest round.
-    """
+    ctx: PoolContext
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:
@@ -124,14 +126,28 @@ class PoolWorkChain(RepeatableWorkChain):
             "protocol": self.settings.protocol,
         }
 
+    def on_create(self) -> None:
+        self.ctx.jobs = {role: {} for role in JOB_LABELS}  # it can be killed before its first step
+        super().on_create()
+
     def setup(self) -> None:
         """Begin from the inputs, adopting the jobs and the queue that an earlier WorkChain left."""
         claim(self.node, self.runner)
         resumed = self.inputs.resumes.get_dict() if "resumes" in self.inputs else {}
-        self.ctx.update(dataset=self.inputs.dataset, lattice=self.inputs.lattice, interruptions={})
-        self.ctx.update(round=resumed.get("round", 0), next_number=resumed.get("next_number", 0))
-        self.ctx.update(queue={role: [] for role in JOB_LABELS}, batch=[], began=time.time(), patience=None)
+        self.ctx.dataset = self.inputs.dataset
+        self.ctx.lattice = self.inputs.lattice
+        self.ctx.progress = Progress(
+            round=resumed.get("round", 0),
+            next_number=resumed.get("next_number", 0),
+            shortlisting=resumed.get("shortlisting", False),
+        )
+        self.ctx.queue = {role: [] for role in JOB_LABELS}
         self.ctx.jobs = {"relaxer": resumed.get("jobs", {}), "guide": resumed.get("guide_jobs", {})}
+        self.ctx.ended_jobs = []
+        self.ctx.interruptions = {}
+        self.ctx.awaits_approval = False
+        self.ctx.paused_jobs = 0
+        self.begin_batch(may_overlap=False)
         for job in self._all_jobs():
             revive(orm.load_node(job), self.runner)
         self.keep(self.node, self.ctx.dataset, self.ctx.lattice)
@@ -153,11 +169,14 @@ class PoolWorkChain(RepeatableWorkChain):
         """Return the starts that are running or queued."""
         return [*(start for starts in self.ctx.jobs[role].values() for start in starts), *self.ctx.queue[role]]
 
+    def starts_under_way(self) -> list[Start]:
+        """Return what the relaxer's starts are that are running or queued."""
+        return [start_of(orm.load_node(start)) for start in self.under_way()]
+
     @property
-    def budget_left(self) -> float:
-        """How many more starts may be queued for the relaxer."""
-        spent = self.ctx.dataset.relaxations + len(self.under_way())
-        return float("inf") if self.settings.budget is None else max(self.settings.budget - spent, 0)
+    def room(self) -> int | None:
+        """How many more starts may be queued for the relaxer; None without a budget."""
+        return runs_left(self.settings.budget, self.ctx.dataset.get_records(), len(self.under_way()))
 
     def keep(self, *nodes: orm.Node) -> None:
         """Put nodes in the campaign's group."""
@@ -165,29 +184,24 @@ class PoolWorkChain(RepeatableWorkChain):
 
     def enqueue(self, nodes: Mapping[str, orm.StructureData]) -> None:
         """Queue the guide's starts, and as many others as the budget allows; a resume with more finds the rest."""
-        starts = sorted(((start_of(node), node) for node in nodes.values()), key=lambda pair: pair[0].number or 0)
-        self.ctx.next_number = max([self.ctx.next_number, *((start.number or 0) + 1 for start, _ in starts)])
-        own = [node for start, node in starts if not start.by_guide]
-        queued = [node.uuid for node in own[: int(min(self.budget_left, len(own)))]]
-        self.ctx.queue["relaxer"] += queued
-        self.ctx.batch += queued
-        self.ctx.queue["guide"] += [node.uuid for start, node in starts if start.by_guide]
-        self.keep(*own)
+        starts = [start_of(node) for node in nodes.values()]
+        by_number = {start.number: node for start, node in zip(starts, nodes.values(), strict=True)}
+        for start in self.ctx.progress.take(starts, self.room):
+            self.ctx.queue[start.scale].append(by_number[start.number].uuid)
+        self.keep(*(by_number[start.number] for start in starts if not start.by_guide))
 
     def begin_batch(self, *, may_overlap: bool) -> None:
-        """Count the starts that are queued from now on as a new round's."""
+        """Start the clock of a new batch. If it `may_overlap` the next, its stragglers will get a deadline."""
         overlap = self.runner.is_daemon_runner if self.settings.overlap is None else self.settings.overlap
-        self.ctx.update(batch=[], began=time.time(), patience=float("inf") if overlap and may_overlap else None)
-
-    def batch_records(self) -> list[Record]:
-        """Return the newest record of each of the round's starts that has ended."""
-        ended = set(self.ctx.batch).difference(self.under_way())
-        return list({r.start: r for r in self.ctx.dataset.get_records() if r.start in ended}.values())
+        self.ctx.batch_began = time.time()
+        self.ctx.stragglers_until = math.inf if overlap and may_overlap else None
 
     def should_relax(self) -> bool:
         """Whether to go on waiting, rather than fit again. Only the relaxer's stragglers are ever left running."""
-        is_patient = self.ctx.patience is None or time.time() < self.ctx.patience
-        return bool(self.under_way("guide") or self.ctx.queue["relaxer"] or (self.ctx.jobs["relaxer"] and is_patient))
+        if self.under_way("guide") or self.ctx.queue["relaxer"]:
+            return True
+        deadline = self.ctx.stragglers_until
+        return bool(self.ctx.jobs["relaxer"]) and (deadline is None or time.time() < deadline)
 
     def submit_relaxations(self) -> None:
         """Fill the free places in the pools, dealing large and small cells evenly over the jobs. Then wait."""
@@ -203,24 +217,26 @@ class PoolWorkChain(RepeatableWorkChain):
                 self.ctx.queue[role] = [start for start in self.ctx.queue[role] if start not in taken]
                 ready = [start for start in ready if start.uuid not in taken]
                 self.keep(job)
-        self.ctx.unapproved = bool(self._free_places("relaxer") and self.ctx.queue["relaxer"])
-        approval = f"Round {self.ctx.round} waits for `csplattice approve {self.first_run.pk}`"
-        self.wait(approval if self.ctx.unapproved else f"Waiting for {len(self._all_jobs())} jobs")
+        self.ctx.awaits_approval = bool(self._free_places("relaxer") and self.ctx.queue["relaxer"])
+        if self.ctx.awaits_approval:
+            self.wait(f"Round {self.ctx.progress.round} waits for `csplattice approve {self.first_run.pk}`")
+        else:
+            self.wait(f"Waiting for {len(self._all_jobs())} jobs")
 
     def can_continue(self) -> bool:
         """Whether a job has ended, an approval has come, or the stragglers have had their time."""
-        self.ctx.ended = self._ended_jobs()  # in the checkpoint, so that a repeated step records the same jobs
-        is_approved = self.ctx.unapproved and self._approved_starts("relaxer", 1)
-        is_due = time.time() > self.ctx.waiting_since + _LOOK_FOR_PAUSED
-        return bool(is_due or self.ctx.ended or not self.should_relax() or is_approved)
+        self.ctx.ended_jobs = self._ended_jobs()  # in the checkpoint, so that a repeated step records the same jobs
+        is_approved = self.ctx.awaits_approval and self._approved_starts("relaxer", 1)
+        is_due = time.time() > (self.ctx.waiting_since or 0.0) + _LOOK_FOR_PAUSED
+        return bool(is_due or self.ctx.ended_jobs or not self.should_relax() or is_approved)
 
     def record_relaxations(self) -> None:
         """Append the ended jobs to the dataset, and queue again what they never reached."""
-        ended = self.ctx.pop("ended")
+        ended, self.ctx.ended_jobs = self.ctx.ended_jobs, []
         paused = 0 if ended else Campaign.of(self.node).paused_jobs()
-        if paused > self.ctx.get("paused", 0):
+        if paused > self.ctx.paused_jobs:
             self.report(f"{paused} jobs are paused. `csplattice status {self.node.pk}` says how to carry them on.")
-        self.ctx.paused = paused
+        self.ctx.paused_jobs = paused
         for job in map(orm.load_node, ended):
             self._record(job, "guide" if job.uuid in self.ctx.jobs["guide"] else "relaxer")
 
@@ -251,19 +267,24 @@ class PoolWorkChain(RepeatableWorkChain):
         for record in records:
             if record.failed:
                 self.report(f"{record.formula} failed: {record.failure}")
-        batch = self.batch_records()
-        half_ended = 2 * len(batch) >= len(self.ctx.batch) and not all(record.failed for record in batch)
-        if self.ctx.patience is not None and half_ended and self.budget_left:
-            self.ctx.patience = min(self.ctx.patience, time.time() + _GRACE * (time.time() - self.ctx.began))
+        if self.ctx.stragglers_until is None or self.room == 0:
+            return
+        ended = self.ctx.progress.batch_records(self.ctx.dataset.get_records(), self.starts_under_way())
+        if 2 * len(ended) >= len(self.ctx.progress.batch) and not all(record.failed for record in ended):
+            now = time.time()
+            self.ctx.stragglers_until = min(self.ctx.stragglers_until, now + _GRACE * (now - self.ctx.batch_began))
 
     def _retry(self, start: orm.StructureData, role: str) -> bool:
-        count = self.ctx.interruptions[start.uuid] = self.ctx.interruptions.get(start.uuid, 0) + 1
+        """Queue a start that its job never reached, and return True; or False if that has happened too often."""
+        count = self.ctx.interruptions.get(start.uuid, 0) + 1
+        self.ctx.interruptions[start.uuid] = count
         if count < _MOST_INTERRUPTIONS:
             self.ctx.queue[role].insert(0, start.uuid)
         return count < _MOST_INTERRUPTIONS
 
     def _free_places(self, role: str) -> int:
-        most = (role == "relaxer" and self.settings.max_jobs) or self.relaxers[role].default_max_jobs
+        users_limit = self.settings.max_jobs if role == "relaxer" else None
+        most = users_limit or self.relaxers[role].default_max_jobs
         return max(most - len(self.ctx.jobs[role]), 0)
 
     def _approved_starts(self, role: str, most: int) -> list[orm.StructureData]:
@@ -273,7 +294,7 @@ class PoolWorkChain(RepeatableWorkChain):
         return list(islice((start for start in starts if (start_of(start).round or 0) <= approved), most))
 
     def _all_jobs(self) -> list[str]:
-        return [job for jobs in self.ctx.get("jobs", {}).values() for job in jobs]
+        return [job for jobs in self.ctx.jobs.values() for job in jobs]
 
     def _ended_jobs(self) -> list[str]:
         if not (jobs := self._all_jobs()):

@@ -6,12 +6,12 @@ import socket
 from contextlib import suppress
 from typing import Any
 
-import plumpy
 import psutil
 from aiida import orm
-from aiida.engine import ProcessState
-from aiida.engine.runners import Runner
+from aiida.engine import Runner
 from aiida.manage import get_manager
+
+from aiida_csplattice.workflows.aiida_internals import continue_from_checkpoint, mark_killed_and_seal
 
 RUNNER = "csplattice_runner"
 _DAEMON = {"daemon": True}
@@ -47,13 +47,8 @@ def is_orphan(node: orm.ProcessNode) -> bool:
 
 def close(node: orm.ProcessNode, reason: str) -> None:
     """Mark a process that nothing is running as killed, and seal it so that it can be exported."""
-    if node.is_sealed:
-        return
-    if not node.is_terminated:
-        node.set_process_state(ProcessState.KILLED)
-        node.set_process_status(reason)
-    node.delete_checkpoint()
-    node.seal()
+    if not node.is_sealed:
+        mark_killed_and_seal(node, reason)
 
 
 def revive(job: orm.ProcessNode, runner: Runner) -> None:
@@ -64,12 +59,8 @@ def revive(job: orm.ProcessNode, runner: Runner) -> None:
     for node in [*job.called_descendants, job]:
         if node.is_terminated or node.checkpoint is None or isinstance(node, orm.CalcFunctionNode):
             close(node, "Its runner died.")
-        elif runner.is_daemon_runner:
-            runner.controller.continue_process(node.pk, nowait=False, no_reply=True)
         else:
-            process = runner.persister.load_checkpoint(node.pk).unbundle(plumpy.LoadSaveContext(runner=runner))
-            process.play()  # AiiDA pauses a job whose computer was out of reach, and only a broker could undo that
-            runner.loop.create_task(process.step_until_terminated())
+            continue_from_checkpoint(node, runner)
 
 
 def forbid_reuse(job: orm.ProcessNode) -> None:

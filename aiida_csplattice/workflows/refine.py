@@ -9,7 +9,6 @@ from aiida_csplattice.calculations.starts import ChooseRecomputed
 from aiida_csplattice.data.dataset import DatasetData
 from aiida_csplattice.data.structures import link_label
 from aiida_csplattice.loop.refine import recomputed
-from aiida_csplattice.settings.campaign import CampaignSettings
 from aiida_csplattice.workflows.hull import HullWorkChain
 
 
@@ -39,8 +38,8 @@ class RefineWorkChain(HullWorkChain):
         return {"seed": self.settings.seed, "relax": relaxer.freedom(self.ctx.lattice.get_lattice())}
 
     @property
-    def search_settings(self) -> CampaignSettings:
-        return self.settings.model_copy(update={"budget": 0}) if "within" in self.inputs else self.settings
+    def searches(self) -> bool:
+        return "within" not in self.inputs
 
     @property
     def guide_campaign(self) -> dict[str, orm.Data]:
@@ -50,15 +49,15 @@ class RefineWorkChain(HullWorkChain):
     def choose_end_members(self) -> None:
         """Queue the screening's elements first, then its phases from the most stable up."""
         if not self.earlier_runs.starts:
-            window = {"within": self.inputs.within} if "within" in self.inputs else {}
-            screening, within = self.inputs.parent_dataset, self.inputs.within.value / 1000 if window else None
-            records = recomputed(self.ctx.lattice.get_lattice(), screening.get_records(), within)
-            structures = {link_label(place): orm.load_node(record.structure) for place, record in enumerate(records)}
-            self.choose(ChooseRecomputed, dataset=screening, structures=structures, **window)
-            self.report(f"Recomputing {len(self.ctx.batch)} structures.")
-        if "within" not in self.inputs:
+            self._choose_recomputed()
+        if self.searches:
             super().choose_end_members()
 
-    def choose_mixed_cells(self) -> None:
-        if "within" not in self.inputs:
-            super().choose_mixed_cells()
+    def _choose_recomputed(self) -> None:
+        window = {"within": self.inputs.within} if "within" in self.inputs else {}
+        within_eV = self.inputs.within.value / 1000 if window else None
+        screening = self.inputs.parent_dataset
+        records = recomputed(self.ctx.lattice.get_lattice(), screening.get_records(), within_eV)
+        structures = {link_label(place): orm.load_node(record.structure) for place, record in enumerate(records)}
+        self.choose(ChooseRecomputed, dataset=screening, structures=structures, **window)
+        self.report(f"Recomputing {len(self.ctx.progress.batch)} structures.")

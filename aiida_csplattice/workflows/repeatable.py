@@ -9,6 +9,7 @@ from aiida.common import LinkType
 from aiida.engine import Process
 
 from aiida_csplattice.workflows.aiida_internals import PollingWorkChain
+from aiida_csplattice.workflows.context import RepeatableContext
 from aiida_csplattice.workflows.processes import claim, close
 
 SUBMITTED = "csplattice_submitted"
@@ -19,6 +20,12 @@ class RepeatableWorkChain(PollingWorkChain):
 
     So each call gets a label from a counter in the context, and a call that the graph has already is not made again.
     """
+
+    ctx: RepeatableContext
+
+    def on_create(self) -> None:
+        self.ctx.calls = 0
+        super().on_create()
 
     def call_once(self, function: Any, **inputs: Any) -> dict[str, Any]:
         """Run a calculation function, and return its outputs."""
@@ -47,7 +54,7 @@ class RepeatableWorkChain(PollingWorkChain):
         return node
 
     def _next_label(self, name: str) -> str:
-        self.ctx.calls = self.ctx.get("calls", 0) + 1
+        self.ctx.calls += 1
         return f"{name}_{self.ctx.calls:05d}"
 
     def _earlier_call(self, label: str, is_sound: Callable[[orm.ProcessNode], bool]) -> orm.ProcessNode | None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 import sqlite3
 import time
@@ -123,6 +124,22 @@ def test_the_foreground_command_is_killed_at_different_steps(shell):
     shell.csplattice("resume", campaign["uuid"], "--out", "out")
     assert_whole(shell)
     assert len(shell.rows("out/hull.csv")) == BUDGET
+
+
+@pytest.mark.extended
+def test_a_database_that_cannot_grow_ends_the_command_and_loses_nothing(shell):
+    (shell.folder / "hold").write_text("mixed")
+    run = shell.start("csplattice", "run", "campaign.yaml")
+    eventually((shell.folder / "holding").exists)
+    resource.prlimit(run.pid, resource.RLIMIT_FSIZE, (20_000, 20_000))  # the next write is the job's, not the loop's
+    (shell.folder / "hold").unlink()
+    try:
+        _, err = run.communicate(timeout=120)
+    finally:
+        run.kill()
+    assert run.returncode == 2 and "database cannot be written" in err and "Traceback" not in err, err
+    shell.csplattice("resume", only_campaign(shell)["uuid"])
+    assert_whole(shell)
 
 
 @pytest.mark.extended

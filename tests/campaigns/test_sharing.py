@@ -105,7 +105,7 @@ def test_a_running_campaign_is_exported_undisturbed_and_resumes_elsewhere(empty_
     exported = []
 
     def export_while_a_job_runs(self, *arguments):
-        if self.ctx.round == 1 and not exported:
+        if self.ctx.progress.round == 1 and not exported:
             exported.append(export_campaigns([self.node.pk], tmp_path / "live.aiida"))
         wait(self, *arguments)
 

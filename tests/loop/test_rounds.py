@@ -124,3 +124,27 @@ def test_a_failed_element_or_round_ends_the_loop_and_keeps_what_was_done(table):
     with pytest.raises(InputError, match=r"Every relaxation of round . failed: no energy"):
         list(loop.rounds())
     assert sum(record.competes for record in loop.history) >= 3
+
+
+def leaving(table, stays=()):
+    """A relaxer under which every ordering leaves the lattice, but for those that it is told stay."""
+
+    def relax(start):
+        record = table.relax(start)
+        return record if start.start_ordering in stays else replace(record, key=None)
+
+    return relax
+
+
+@pytest.mark.parametrize(("budget", "relaxations"), [(None, 7), (4, 4)])
+def test_a_campaign_with_nothing_on_its_lattice_tries_a_few_cells_and_says_so(table, budget, relaxations):
+    loop = campaign(FCC, leaving(table), space=SPACE, budget=budget)
+    assert (loop.stop_reason, loop.potential) == ("lattice_unstable", None)
+    assert len(set(tried_orderings(loop.history))) == len(loop.history) == relaxations
+
+
+@pytest.mark.parametrize("rows", [[0], [2, 3]], ids=["one element", "one composition"])
+def test_a_campaign_with_almost_nothing_on_its_lattice_ends_in_order(table, rows):
+    stays = [list(table.energies)[row] for row in rows]
+    loop = campaign(FCC, leaving(table, stays), space=SPACE, budget=30)
+    assert loop.stop_reason == "lattice_unstable" and loop.potential is not None

@@ -10,10 +10,17 @@ import pytest
 from aiida import orm
 from aiida.brokers.zeromq import service
 from aiida.engine import ProcessState
+from aiida.engine.daemon import client
 from aiida.manage import get_manager
 
 import aiida_csplattice
-from aiida_csplattice.workflows.aiida_internals import PollingWorkChain, sqlite_pragma
+from aiida_csplattice.workflows.aiida_internals import (
+    PollingWorkChain,
+    database_errors_to,
+    mark_killed_and_seal,
+    replace_extras,
+    sqlite_pragma,
+)
 
 pytestmark = pytest.mark.usefixtures("aiida_profile")
 
@@ -103,6 +110,52 @@ def test_the_broker_notes_its_address_where_we_look():
     assert "dir" in get_manager().get_config().filepaths(get_manager().get_profile())["broker_service"]
 
 
+def test_the_drivers_errors_reach_a_listener_and_only_while_it_listens():
+    heard = []
+    with database_errors_to(heard.append), pytest.raises(Exception, match="syntax error"):
+        sqlite_pragma()("(")
+    with pytest.raises(Exception, match="syntax error"):
+        sqlite_pragma()("(")
+    assert [error.sqlite_errorname for error in heard] == ["SQLITE_ERROR"]
+
+
+def test_a_process_without_a_runner_can_be_sealed():
+    node = orm.WorkChainNode()
+    node.set_process_state("waiting")
+    node.set_checkpoint("left behind")
+    mark_killed_and_seal(node.store(), "Its runner died.")
+    assert node.is_killed and node.is_sealed and node.checkpoint is None
+
+
+def test_extras_are_replaced_in_bulk():
+    nodes = [orm.Int(number).store() for number in range(2)]
+    replace_extras({node.pk: {"twice": 2 * node.value} for node in nodes})
+    assert [orm.load_node(node.pk).base.extras.get("twice") for node in nodes] == [0, 2]
+
+
+def test_the_daemon_is_started_by_the_words_that_we_look_for():
+    assert "start-circus" in inspect.getsource(client)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "bulk_update",
+        "check_service_reachable",
+        "continue_process",
+        "delete_checkpoint",
+        "get_daemon_pid",
+        "get_session",
+        "load_checkpoint",
+        "reset_config",
+        "set_process_state",
+    ],
+)
+def test_no_other_module_uses_a_private_name(name):
+    sources = Path(aiida_csplattice.__file__).parent.rglob("*.py")
+    assert [path.name for path in sources if name in path.read_text(encoding="utf-8")] == ["aiida_internals.py"]
+
+
 def test_no_other_module_hooks_into_aiidas_storage():
     root = Path(aiida_csplattice.__file__).parent
     imported = {
@@ -111,4 +164,4 @@ def test_no_other_module_hooks_into_aiidas_storage():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(("sqlalchemy", "aiida.storage"))
     }
-    assert imported == set()
+    assert imported == {("aiida_internals.py", "sqlalchemy")}

@@ -17,9 +17,11 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.structures.write import write_structures
 from aiida_csplattice.report.outputs import write_outputs
 from aiida_csplattice.workflows import inputs
+from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.hull import HullWorkChain
 from support.campaigns import ancestors, check, node_count, refine_campaign, resume_campaign, run_campaign
 from support.command import Shell
+from support.manual import EXAMPLES
 from support.profiles import csplattice, invoke
 from support.steered import steered
 
@@ -187,3 +189,35 @@ def test_a_refinement_with_a_table_reports_ideal_cells_and_searches_on(fcc, tmp_
     facts = csplattice(*words, "--budget", stable + 1, "--set", "guide_minutes=0", "--out", tmp_path / "out")
     assert (facts["label"], facts["relaxations"], facts["stop_reason"]) == ("tabled", stable + 1, "budget")
     assert not {row["spacegroup"] for row in Shell(tmp_path).rows("out/hull.csv")} & {"P1", "P-1", "1", "2"}
+
+
+@pytest.mark.extended
+def test_a_refinement_whose_every_cell_leaves_the_lattice_ends_with_their_hull(aiida_profile, tmp_path):
+    bcc = run_campaign(lattice="bcc", max_atoms=2, protocol="balanced", budget=4)  # the elements, on bcc and on fcc
+    facts = csplattice("refine", bcc.uuid, "--within", 5, "--out", tmp_path)
+    assert (facts["state"], facts["stop_reason"], facts["bound_meV"]) == ("finished", "refined", None)
+    assert len(facts["left_lattice"]) == 2 and "no potential was fitted" in facts["message"]
+    assert [phase["formula"] for phase in facts["stable"]] == ["Au", "Cu"]
+
+
+@pytest.mark.extended
+def test_a_bad_energy_is_named_and_then_recomputed_and_replaced(aiida_profile, tmp_path):
+    frames = ase.io.read(EXAMPLES / "au-cu.extxyz", ":")
+    bad = next(atoms for atoms in frames if atoms.get_chemical_formula() == "Au3Cu2")
+    bad.calc.results["energy"] -= 0.3 * len(bad)
+    ase.io.write(tmp_path / "data.extxyz", frames)
+    campaign = run_campaign(data=str(tmp_path / "data.extxyz"), trust_energies=True, protocol="balanced", budget=0)
+    facts = status(campaign)
+    (suspect,) = facts["suspects"]
+    assert (suspect["formula"], suspect["state"], facts["stop_reason"]) == ("Au3Cu2", "open", "budget")
+    assert suspect["uuid"] in [phase["uuid"] for phase in facts["stable"]]
+    assert any(f"({suspect['uuid'][:8]}) is suspect" in warning for warning in read_results(campaign).warnings)
+
+    facts = csplattice("resume", campaign.uuid, "--budget", 6, "--out", tmp_path / "out")
+    assert [(each["uuid"], each["state"]) for each in facts["suspects"]] == [(suspect["uuid"], "replaced")]
+    assert suspect["uuid"] not in [phase["uuid"] for phase in facts["stable"]] and facts["guide"] is None
+    assert any("was replaced" in warning for warning in facts["warnings"])
+    assert "meV/atom higher" in why(suspect["uuid"]).note
+    assert orm.load_node(suspect["uuid"]).base.extras.get("above_hull_meV") is None
+    (repeat,) = (record for record in Campaign.find(campaign.uuid).dataset.get_records() if record.purpose == "repeat")
+    assert suspect["uuid"] in {node.uuid for node in orm.load_node(repeat.start).creator.inputs.suspects.values()}
