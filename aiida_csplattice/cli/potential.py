@@ -71,7 +71,7 @@ def command(
 
 def potential_of(source: str, profile: str | None, *, round: int | None = None) -> "Potential":
     """Return the potential of a file or, opening the profile only then, of a campaign."""
-    if Path(source).is_file() or source.lower().endswith(".json"):
+    if Path(source).is_file() or Path(source, "eci.out").is_file() or source.lower().endswith((".json", ".out")):
         from aiida_csplattice.io.models.potential_file import read_potential
 
         if round is not None:

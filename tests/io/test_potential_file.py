@@ -53,7 +53,7 @@ def test_a_file_of_the_first_format_keeps_its_meaning():
     ("content", "cause"),
     [
         (b"", "not valid JSON"),
-        (b"\x80\x04pickle", "not valid JSON"),
+        (b"\x80\x04pickle", "pickle"),
         (b"[" * 100_000, "not valid JSON"),
         (b"[]", "not a potential"),
         (b'{"format_version": 99}', "Upgrade"),

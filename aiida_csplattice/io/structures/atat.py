@@ -18,6 +18,15 @@ _IDENTITY = "1 0 0\n0 1 0\n0 0 1\n"
 
 def parse_atat(text: str) -> Sites:
     """Parse a coordinate system (``a b c α β γ`` or three vectors), three cell vectors in it, and a line per site."""
+    return _parsed(text)[0]
+
+
+def cell_in_axes(text: str) -> np.ndarray:
+    """Return the three cell vectors as the file gives them: in its coordinate system, which its clusters share."""
+    return _parsed(text)[1]
+
+
+def _parsed(text: str) -> tuple[Sites, np.ndarray]:
     header: list[float] = []
     positions, allowed, flags, shares = [], [], [], []
     for number, line in enumerate(text.split("\n"), start=1):
@@ -25,7 +34,7 @@ def parse_atat(text: str) -> Sites:
         try:
             if len(words) > 3 and re.search("[A-Za-z]", words[3][0]):
                 positions.append([_number(word) for word in words[:3]])
-                labels = re.findall(r"[^\s,;]+", re.sub(r"=\s*[^\s,;]*", "", " ".join(words[3:])))
+                labels = re.findall(r"[^\s,;/]+", re.sub(r"=\s*[^\s,;]*", "", " ".join(words[3:])))
                 allowed.append(site_species(labels))
                 shares.append(_shares(" ".join(words[3:]), allowed[-1]))
                 flags.append({label.partition("_")[2] for label in labels if parse_species(label) != VACANCY})
@@ -47,9 +56,9 @@ def parse_atat(text: str) -> Sites:
     fixed = np.array([[site == {"F"}] * 3 for site in flags]) if set().union(*flags) == {"T", "F"} else None
     cell, fractional = vectors @ _axes(header[:-9]), np.reshape(positions, (-1, 3)) @ np.linalg.inv(vectors)
     if not all(shares):
-        return Sites(cell, fractional, allowed, fixed)
+        return Sites(cell, fractional, allowed, fixed), vectors
     allowed = [tuple(site) for site in shares]
-    return Sites(cell, fractional, allowed, fixed, shares=shares)
+    return Sites(cell, fractional, allowed, fixed, shares=shares), vectors
 
 
 def _shares(text: str, species: tuple[str, ...]) -> dict[str, float]:
