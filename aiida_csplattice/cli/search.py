@@ -27,6 +27,7 @@ _ROWS = 30
 @click.option(
     "--max-atoms", type=int, help="Largest primitive cell. Default: 16 atoms, or on a surface 16 sites to order."
 )
+@options.SUPERCELL
 @click.option(
     "--window",
     "window_meV",
@@ -66,14 +67,19 @@ def command(
 ) -> None:
     """Find the orderings on or near a potential's hull."""
     from aiida_csplattice.cli.progress import progress
+    from aiida_csplattice.io.lattices.supercell import load_supercell
     from aiida_csplattice.io.models.potential_file import read_potential
     from aiida_csplattice.io.structures.write import write_structures
     from aiida_csplattice.search.settings import SearchSettings
     from aiida_csplattice.search.structures import find_structures
 
-    settings = SearchSettings.parse({key: value for key, value in given.items() if value is not None})
     potential = read_potential(potential_file)
-    check_output(output, [potential_file], overwrite=overwrite)
+    inputs = [potential_file]
+    if given["supercell"] is not None:
+        inputs.append(Path(given["supercell"]))
+        given["supercell"] = load_supercell(potential.lattice, given["supercell"]).tolist()
+    settings = SearchSettings.parse({key: value for key, value in given.items() if value is not None})
+    check_output(output, inputs, overwrite=overwrite)
     structures = find_structures(
         potential, settings, charges=charges, extrapolate=extrapolate, limit=None if output else _ROWS, stage=progress
     )

@@ -19,7 +19,8 @@ from numpy.typing import ArrayLike
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.lattice.supercells import hermite, hnf_matrix
+from aiida_csplattice.lattice.sites import transform_sites
+from aiida_csplattice.lattice.supercells import hermite, hnf_matrix, supercell_sites, wrap_sites
 
 #: Tells whether a matrix may be used.
 Condition = Callable[[np.ndarray], bool]
@@ -69,6 +70,13 @@ def fitting_operations(
     dimensions = sum(lattice.pbc) if dimensions is None else dimensions
     in_orderings_cell = turned(lattice, matrix[:dimensions]) @ np.linalg.inv(hnf_matrix(ordering.hnf))
     return np.flatnonzero(_is_whole(in_orderings_cell).all(axis=(1, 2)))
+
+
+def repeated_in(lattice: Lattice, ordering: Ordering, matrix: np.ndarray) -> Ordering:
+    """Return the same crystal as an ordering of a supercell that it fits, turned if need be."""
+    hnf, operation = hermite(matrix), fitting_operations(lattice, matrix, ordering)[0]
+    sites = transform_sites(lattice, supercell_sites(hnf, lattice.nsites))[operation]
+    return Ordering(hnf, ordering.array[wrap_sites(ordering.hnf, lattice.nsites, sites)].tobytes())
 
 
 def choose_supercell(

@@ -11,6 +11,8 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.supercell_choice import cell_count, fitting_operations
+from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells, hermite
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.settings import MAX_CLUSTER_SITES
 from aiida_csplattice.potentials.terms import Terms
@@ -21,6 +23,7 @@ from aiida_csplattice.search.tables import Tables, build_tables
 
 _CONFINED_FACETS = 2000  # that are looked at to find those in a composition window
 _TOUCHING = 1e-6
+_LARGEST_DIVISOR = 16  # primitive cells; larger ones cost more than their hull saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,28 @@ class Problem:
     @property
     def max_cells(self) -> int:
         """The most primitive cells of an ordering."""
+        if self.settings.supercell:
+            return cell_count(self.settings.supercell)
         return self.lattice.max_cells(self.settings.max_atoms)
+
+    def supercells(self, ncells: int) -> tuple[Hnf, ...]:
+        """Return the distinct supercells of a size that are searched.
+
+        A given supercell holds the orderings of the smaller cells that it repeats. The smallest of those are still
+        searched first, since their hull lets the sweep rule out most of the rest.
+        """
+        if not self.settings.supercell:
+            return distinct_supercells(self.lattice, ncells)
+        if ncells == self.max_cells:
+            return (hermite(self.settings.supercell),)
+        if self.max_cells % ncells or ncells > _LARGEST_DIVISOR:
+            return ()
+        return tuple(hnf for hnf in distinct_supercells(self.lattice, ncells) if self.repeats(Ordering(hnf, b"")))
+
+    def repeats(self, ordering: Ordering) -> bool:
+        """Whether an ordering, in some orientation, repeats in the given supercell. With none given, all do."""
+        given = self.settings.supercell
+        return given is None or len(fitting_operations(self.lattice, np.array(given), ordering)) > 0
 
     def atoms_covered(self, ncells: int) -> int:
         """Return the size in atoms up to which all orderings have at most `ncells` primitive cells."""
@@ -80,6 +104,8 @@ class Problem:
 
     def may_fit(self, ncells: int) -> bool:
         """Whether `ncells` cells may hold a wanted composition."""
+        if self.settings.supercell and not self.supercells(ncells):
+            return False
         return self.pool.composition.fits(self.lattice, ncells, self.settings.max_atoms)
 
     def add_end_members(self) -> None:
@@ -93,6 +119,7 @@ class Problem:
     def add(self, orderings: Sequence[Ordering], method: str, *, any_size: bool = False) -> list[Ordering]:
         """Evaluate orderings in double precision, add those that are allowed, and return the pool's new vertices."""
         wanted = self.wanted(element_counts(self.lattice, orderings)) | any_size
+        wanted &= np.array([self.repeats(ordering) for ordering in orderings], dtype=bool)
         rows = np.flatnonzero(are_allowed(self.unconfined.lattice, orderings) & (wanted | self.is_confined))
         energies = self.potential.energies([orderings[row] for row in rows.tolist()])
         if self.is_confined:

@@ -14,6 +14,7 @@ from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.supercell_choice import cell_count
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.clusters.space import ClusterSpace
 from aiida_csplattice.potentials.expansion.model import ClusterExpansion
@@ -71,6 +72,8 @@ def search(
     methods = [settings.method]
     if settings.method == "auto":
         methods = ["sweep"] if not settings.time_limit and is_within(problem, effort) else ["sweep", "grow", "anneal"]
+    if settings.supercell:
+        methods = [method for method in methods if method != "grow"]
     with stage("Compiling the search, on first use only") as advance:
         for number, method in enumerate(methods):
             with compile_progress(advance, number, len(methods)):
@@ -92,13 +95,17 @@ def new_problem(
 ) -> Problem:
     """Return a search that has found nothing yet, or refuse one that could find nothing or is too large."""
     lattice, notes = lattice or potential.lattice, []
-    _check_size(lattice, settings.max_atoms)
+    if not settings.supercell:
+        _check_size(lattice, settings.max_atoms)
     window = CompositionWindow.parse(settings.composition, lattice)
+    if settings.supercell:
+        _check_supercell(lattice, window, settings)
     window.check_reachable(lattice, settings.max_atoms)
     corners = potential.training_compositions if keep_to_data else None
     if corners is not None and (narrow := narrow_to_range(window, lattice, corners)) != window:
         span = f"the compositions of the training data, between {name_compositions(lattice, corners)}"
-        sizes = range(1, lattice.max_cells(settings.max_atoms) + 1)
+        every_size = range(1, lattice.max_cells(settings.max_atoms) + 1)
+        sizes = [cell_count(settings.supercell)] if settings.supercell else every_size
         if any(narrow.fits(lattice, ncells, settings.max_atoms) for ncells in sizes):
             window, notes = narrow, [f"The search kept to {span}. --extrapolate leaves them."]
         elif not settings.composition:
@@ -122,6 +129,15 @@ def _check_size(lattice: Lattice, max_atoms: int) -> None:
         )
 
 
+def _check_supercell(lattice: Lattice, window: CompositionWindow, settings: SearchSettings) -> None:
+    assert settings.supercell
+    if settings.method == "grow":
+        raise InputError("Growth finds its own cells, so it takes no supercell. Use another method.")
+    if not window.fits(lattice, cell_count(settings.supercell), settings.max_atoms):
+        sites = cell_count(settings.supercell) * lattice.nsites
+        raise InputError(f"The supercell's {sites} sites cannot hold an allowed composition. Take another supercell.")
+
+
 def _run(problem: Problem, budget: Budget) -> int:
     """Run the method, and return the number of cells up to which it was exhaustive."""
     settings, rng = problem.settings, np.random.default_rng(problem.settings.seed)
@@ -138,7 +154,7 @@ def _run(problem: Problem, budget: Budget) -> int:
         free = problem.unconfined
         everywhere = Problem(problem.potential, free.lattice, settings, free, free)
         sweep(everywhere, budget.share(_GROWTH_SHARE, most=_UNCONFINED_EFFORT), share=1.0)
-    if settings.method == "auto":
+    if settings.method == "auto" and not settings.supercell:
         share = budget.share(_GROWTH_SHARE, most=_MOST_GROWTH)
         if min(share.effort, share.seconds) >= _LEAST_GROWTH:
             grow(problem, share, runs, rng)
@@ -163,19 +179,27 @@ def _candidates(problem: Problem, swept: int, seconds: float) -> Candidates:
     orderings, methods = tuple(pool.orderings[row] for row in rows), tuple(pool.methods[row] for row in rows)
     covered, truncated = problem.atoms_covered(swept), pool.truncated and pool.window > 0
     notes = _notes(problem, covered, truncated)
+    if problem.settings.supercell:  # other cells of any size were left out
+        covered = 0
     return Candidates(orderings, pool.energies[rows], pool.heights[rows], methods, covered, truncated, seconds, notes)
 
 
 def _notes(problem: Problem, covered: int, truncated: bool) -> tuple[str, ...]:
     settings, notes = problem.settings, []
-    if covered:
+    if settings.supercell and covered == settings.max_atoms:
+        notes.append("Every ordering of the supercell was covered. That is about the potential, not about DFT.")
+    elif settings.supercell:
+        notes.append("The supercell was not searched exhaustively, so lower orderings may exist in it.")
+    elif covered:
         notes.append(
             f"The search was exhaustive up to {covered} atoms. That is a statement about the potential, not about DFT."
         )
-    if covered < settings.max_atoms:
+    if covered < settings.max_atoms and not settings.supercell:
         cells = f"Cells of {covered + 1} to {settings.max_atoms} atoms" if covered else "Cells of all sizes"
         notes.append(f"{cells} were not searched exhaustively, so lower orderings may exist.")
-    if not problem.lattice.fewest_atoms:
+    if settings.supercell:
+        notes.append("Heights are above the hull of the orderings of this supercell. Other cells may hold lower ones.")
+    elif not problem.lattice.fewest_atoms:
         notes.append(f"Every site may be vacant, so supercells were limited to {problem.max_cells} primitive cells.")
     if settings.composition and problem.is_confined:
         notes.append("Heights are above the hull of the orderings inside the composition window.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,17 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import FLAT, Hull
 from aiida_csplattice.lattice.composition.allowed import are_allowed
 from aiida_csplattice.lattice.composition.window import CompositionWindow, as_text
+from aiida_csplattice.lattice.given_supercell import checked_supercell, matching_supercell, read_supercell
 from aiida_csplattice.lattice.ordering import element_counts, end_members, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sizes import default_max_atoms
+from aiida_csplattice.lattice.supercell_choice import cell_count, repeated_in
 from aiida_csplattice.naming.names import coverages, ordering_name
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.search import run
 from aiida_csplattice.search.candidates import Candidates
 from aiida_csplattice.search.data_range import are_in_range, name_compositions
-from aiida_csplattice.search.settings import MAX_SEARCH_ATOMS, SearchSettings
+from aiida_csplattice.search.settings import MAX_FREE_SITES, MAX_SEARCH_ATOMS, SearchSettings
 
 
 class Structures(list[Atoms]):
@@ -38,6 +41,7 @@ def search(
     *,
     composition: str | Mapping[str, Any] | None = None,
     charges: str | Mapping[str, Any] | None = None,
+    supercell: Any = None,
     extrapolate: bool = False,
     progress: Callable[[float, float], None] | None = None,
     **settings: Any,
@@ -51,6 +55,8 @@ def search(
         window_meV: How far above the hull an ordering may lie, in meV/atom. The default is 5; 0 gives the vertices.
         composition: A formula, limits such as ``"Cu>=0.5"``, or a mapping of elements to fractions or ranges.
         charges: Oxidation states such as ``"Li=1,Ni=3:4,O=-2"``. Only neutral orderings are then returned.
+        supercell: Search this cell alone, in place of `max_atoms`, and return the structures in it. It is ``"2x2x1"``
+            or nine integers, as multiples of the conventional cell, or ASE `Atoms` that have the cell.
         extrapolate: Whether to go beyond the compositions that the training data span. A `composition` that lies
             wholly outside them does so too.
         progress: Called with the work that is done and its total.
@@ -78,6 +84,11 @@ def search(
         raise InputError(f"A search takes a potential from `fit` or `read_potential`, not {potential!r:.80}.")
     text = None if composition is None else as_text(composition)
     given = {"max_atoms": max_atoms, "window_meV": window_meV, "composition": text, **settings}
+    if supercell is not None:
+        lattice = replace(potential.lattice, given_cell=())  # a stored potential has no file's cell, so none uses one
+        is_structure = isinstance(supercell, Atoms)
+        matrix = matching_supercell(lattice, supercell.cell[:]) if is_structure else read_supercell(lattice, supercell)
+        given["supercell"] = matrix.tolist()
     return find_structures(
         potential,
         SearchSettings.parse({key: value for key, value in given.items() if value is not None}),
@@ -99,7 +110,9 @@ def find_structures(
     """Do a `search`, and build at most `limit` of its structures."""
     potential = potential.without_guide()
     lattice = potential.lattice.with_charges(charges) if charges else potential.lattice
-    if "max_atoms" not in settings.model_fields_set:  # the default gives way to a substrate, or to a large formula
+    if settings.supercell:
+        settings = _sized_by_supercell(lattice, settings)
+    elif "max_atoms" not in settings.model_fields_set:  # the default gives way to a substrate, or to a large formula
         size = default_max_atoms(lattice, settings.max_atoms, affordable=MAX_SEARCH_ATOMS)
         needed = CompositionWindow.parse(settings.composition, lattice).atoms_needed(lattice, size)
         settings = SearchSettings.parse(settings.model_dump() | {"max_atoms": needed})
@@ -118,11 +131,15 @@ def find_structures(
     structures.notes += _misplaced_notes(potential, lattice, settings, found)
     rows = np.lexsort([*fractions.T[::-1] * -1, np.round(found.above_hull / FLAT)])[:limit]
     formation = 1000 * reference.formation(fractions[rows], energies[rows])
+    supercell = None if settings.supercell is None else np.array(settings.supercell)
     orderings = [found.orderings[row] for row in rows]
+    if supercell is not None:
+        orderings = [repeated_in(lattice, ordering, supercell) for ordering in orderings]
     stds, known = potential.stds(orderings), potential.known_energies(orderings)
     with stage("Building the structures") as advance:
         for number, row in enumerate(rows):
-            atoms, energy = to_atoms(lattice, found.orderings[row]), float(found.energies[row])
+            atoms = to_atoms(lattice, orderings[number], supercell)
+            energy = float(found.energies[row] * (orderings[number].ncells // found.orderings[row].ncells))
             atoms.calc = SinglePointCalculator(atoms, energy=energy)
             atoms.info = {
                 "predicted_energy": energy,
@@ -140,6 +157,20 @@ def find_structures(
     return structures
 
 
+def _sized_by_supercell(lattice: Lattice, settings: SearchSettings) -> SearchSettings:
+    assert settings.supercell
+    if "max_atoms" in settings.model_fields_set:
+        raise InputError("A supercell sets the size, so give either it or max_atoms.")
+    ncells = cell_count(checked_supercell(lattice, np.array(settings.supercell)))
+    if ncells * lattice.nsites > MAX_SEARCH_ATOMS or ncells * len(lattice.active) > MAX_FREE_SITES:
+        raise InputError(
+            f"The supercell has {ncells * lattice.nsites:,} sites, {ncells * len(lattice.active):,} of them with a "
+            f"choice of species; the limits are {MAX_SEARCH_ATOMS:,} and {MAX_FREE_SITES}. For one composition, "
+            "`order` takes larger cells."
+        )
+    return SearchSettings.parse(settings.model_dump() | {"max_atoms": ncells * lattice.nsites})
+
+
 def _name_zeros(lattice: Lattice, fractions: np.ndarray) -> str:
     """Name the compositions that formation energies are counted from: on a slab, by their coverage."""
     members = end_members(lattice)
@@ -154,6 +185,8 @@ def _misplaced_notes(
     potential: Potential, lattice: Lattice, settings: SearchSettings, found: Candidates
 ) -> tuple[str, ...]:
     """Name the training structures that only the potential's error keeps out of the result."""
+    if settings.supercell:  # they may not fit it
+        return ()
     missing = sorted(set(potential.quality.contradicted).difference(found.orderings))
     counts = element_counts(lattice, missing)
     wanted = CompositionWindow.parse(settings.composition, lattice).admits(counts, settings.max_atoms)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells, stabiliser
+from aiida_csplattice.lattice.supercells import Hnf, stabiliser
 from aiida_csplattice.search.budget import Budget
 from aiida_csplattice.search.problem import Problem
 
@@ -60,7 +60,7 @@ def list_supercells(problem: Problem, smallest: int, budget: Budget, rng: np.ran
     groups = [group.tolist() for group in np.array_split(large, _LARGE_SIZES) if len(group)]
     chosen = [*small.tolist(), *(max(group, key=_divisors) for group in groups)]
     for ncells in chosen:
-        every = distinct_supercells(lattice, ncells)
+        every = problem.supercells(ncells)
         budget.charge(_LISTING * len(every))
         if ncells > _LISTED_CELLS:
             orders = stabiliser(lattice, every).sum(axis=1)

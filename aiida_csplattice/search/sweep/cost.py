@@ -104,6 +104,8 @@ def estimate(problem: Problem, ncells: int) -> float:
 
 
 def _supercell_count(problem: Problem, ncells: int) -> float:
+    if problem.settings.supercell:
+        return len(problem.supercells(ncells))
     divisors, symmetry = [n for n in range(1, ncells + 1) if ncells % n == 0], problem.lattice.symmetry
     if not problem.lattice.pbc[2]:  # an operation and its opposite in the plane give the same supercell
         turns = symmetry.rotations[:, :2, :2]

@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.ordering import Ordering
-from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells
+from aiida_csplattice.lattice.supercells import Hnf
 from aiida_csplattice.search.budget import Budget
 from aiida_csplattice.search.problem import Problem
 from aiida_csplattice.search.sweep import cost
@@ -78,7 +78,7 @@ def _sweep_size(problem: Problem, ncells: int, estimates: list[float], budget: B
     size = Size.prepare(problem, tables, layout, budget)
     if not size.thresholds.alive[0]:
         return True
-    supercells = distinct_supercells(problem.lattice, ncells)
+    supercells = problem.supercells(ncells)
     parts = min(math.ceil(expected / len(supercells) / _TASK_EFFORT), _MOST_PARTS)
     tasks = ((hnf, part, parts) for hnf in supercells for part in range(parts))
     gathered, left = list[Collected](), len(supercells) * parts
