@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from aiida_csplattice.builders.order import Orderings, order
+from aiida_csplattice.builders.short_range import ShortRangeOrder, short_range_order
 from aiida_csplattice.builders.sqs import Quasirandom, sqs
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.errors import InputError
@@ -47,6 +48,7 @@ __all__ = [
     "Proposal",
     "Quasirandom",
     "Relaxation",
+    "ShortRangeOrder",
     "Story",
     "convex_hull",
     "cool",
@@ -63,6 +65,7 @@ __all__ = [
     "phase_diagram",
     "read_potential",
     "search",
+    "short_range_order",
     "sqs",
     "to_icet",
     "why",

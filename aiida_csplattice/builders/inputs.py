@@ -46,7 +46,7 @@ def read_inputs(
     if source is None:
         if model is None:
             raise InputError("Give a lattice, a structure with occupancies, or a potential.")
-        source = model.lattice
+        source = replace(model.lattice, given_cell=())  # a stored potential has no file's cell, so none uses one
     crystal = load_disordered(source, composition, charges=charges, min_distance=min_distance)
     if supercell is None:
         return Inputs(crystal, None, model)

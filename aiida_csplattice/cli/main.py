@@ -39,6 +39,7 @@ COMMANDS = [
     "diagram",
     "order",
     "sqs",
+    "sro",
 ]
 
 # AiiDA, numba and SciPy bring millions of lasting objects, which Python's default would scan again and again.

@@ -1,6 +1,5 @@
 """Read a disordered crystal: a structure with its occupancies, or a lattice with a composition."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import ceil, floor
@@ -9,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from aiida_csplattice.cells.crystal import DisorderedCrystal
+from aiida_csplattice.composition_text import parse_statement
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.lattices.load import ChargeSpec, Spec, given_sites, lattice_of_sites, load_lattice
 from aiida_csplattice.io.structures.sites import SPLIT, Sites
-from aiida_csplattice.io.text import parse_species
 from aiida_csplattice.lattice.composition.ions import Ions
 from aiida_csplattice.lattice.composition.occupancies import Occupancies
 from aiida_csplattice.lattice.composition.window import as_text
@@ -55,7 +54,7 @@ def load_disordered(
 
     text = as_text(composition)
     takes_any_element = given is None or len({name for site in given.sites.allowed for name in site}) == 1
-    elements = _named_species(text) if takes_any_element and not isinstance(spec, Lattice) else None
+    elements = parse_statement(text).species if takes_any_element and not isinstance(spec, Lattice) else None
     crystal = DisorderedCrystal.of_composition(load_lattice(spec, elements, charges=charges, **keys), text)
     if measured is None:
         return crystal
@@ -64,13 +63,6 @@ def load_disordered(
     return replace(
         crystal, notes=(*crystal.notes, f"The composition {text} takes the place of the file's occupancies.")
     )
-
-
-def _named_species(composition: str) -> list[str]:
-    names = list(dict.fromkeys(map(parse_species, re.findall(r"[A-Z][a-z]?", composition))))
-    if not names:
-        raise InputError(f"The composition {composition!r} names no element. Write a formula such as Cu3Au.")
-    return names
 
 
 def _fractions(crystal: DisorderedCrystal) -> np.ndarray:

@@ -1,15 +1,13 @@
 """How one composition spreads over a lattice's sublattices in the random alloy."""
 
-import re
-
 import numpy as np
 
+from aiida_csplattice.composition_text import FAMILIAR_DENOMINATOR
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.composition.filling import filling_matrices, split_filling
-from aiida_csplattice.lattice.composition.window import CompositionWindow
-from aiida_csplattice.lattice.parent import VACANCY, Lattice
+from aiida_csplattice.lattice.composition.reading import read_composition
+from aiida_csplattice.lattice.parent import Lattice
 
-_FORMULA_PART = r"([A-Z][a-z]?)([0-9]+\.?[0-9]*|\.[0-9]+|)"
 #: Amounts below this, per primitive cell, are the linear programme's rounding.
 _NEGLIGIBLE = 1e-6
 #: Proportional fitting ends at this error of the amounts, or after so many steps.
@@ -23,7 +21,8 @@ def most_random_shares(lattice: Lattice, composition: str) -> np.ndarray:
     # The unknowns are a flattened filling of one primitive cell.
     of_element, on_sublattice, sites = filling_matrices(lattice)
     of_species = np.vstack([of_element, 1 - of_element.sum(axis=0)])
-    conditions = _conditions(lattice, composition, of_species)
+    typed = read_composition(composition, lattice, FAMILIAR_DENOMINATOR).rows(lattice)
+    conditions = np.vstack([typed @ of_species, lattice.constraints @ of_element])
 
     def greatest(weights: np.ndarray) -> float:
         found = linprog(-weights, -conditions, np.zeros(len(conditions)), on_sublattice, sites)
@@ -49,30 +48,3 @@ def most_random_shares(lattice: Lattice, composition: str) -> np.ndarray:
     for first, own in zip(sorted(set(lattice.sublattices)), split_filling(lattice, amounts), strict=True):
         shares[np.equal(lattice.sublattices, first), : len(own)] = own / own.sum()
     return shares
-
-
-def _conditions(lattice: Lattice, composition: str, of_species: np.ndarray) -> np.ndarray:
-    """Rows whose product with a flattened filling is not negative at this composition."""
-    species = [*lattice.elements, VACANCY]
-    named = _formula_amounts(composition)
-    mixing = {name for basis in lattice.active for name in lattice.allowed[basis]}
-    left_out = [name for name in lattice.elements if name not in mixing and not named.get(name)]
-    is_formula = any(named.values()) and set(named) <= set(species)
-    if not is_formula or not (left_out or named.get(VACANCY)):
-        return CompositionWindow.parse(composition, lattice).inequalities @ of_species[:-1]
-    # The formula gives the ratios among the species that it counts.
-    if not named.get(VACANCY):
-        left_out.append(VACANCY)
-    counted = np.array([name not in left_out for name in species])
-    fractions = np.array([named.get(name, 0.0) for name in species]) / sum(named.values())
-    excess = (of_species - np.outer(fractions, counted @ of_species))[counted]
-    return np.vstack([excess, -excess, lattice.constraints @ of_species[:-1]])
-
-
-def _formula_amounts(composition: str) -> dict[str, float]:
-    """The amount of each species in a plain formula, and nothing for other text."""
-    text, amounts = "".join(composition.split()), dict[str, float]()
-    if re.fullmatch(f"(?:{_FORMULA_PART})+", text):
-        for name, amount in re.findall(_FORMULA_PART, text):
-            amounts[name] = amounts.get(name, 0.0) + float(amount or 1)
-    return amounts
