@@ -12,6 +12,7 @@ from ase.io.vasp import read_vasp
 
 from aiida_csplattice.calculations.relax_result import result_node
 from aiida_csplattice.data.structures import atoms_of, structure_node
+from aiida_csplattice.io.dft.settings import KBAR
 from aiida_csplattice.lattice.slabs import fix_atoms, fixed_mask
 from aiida_csplattice.relax.checks import absurdity, moment_collapsed
 from aiida_csplattice.relax.plane_waves import with_vacuum_of
@@ -109,6 +110,8 @@ def judge_relaxation(start: orm.StructureData, job: orm.Dict, **states: Outputs)
     for _, outputs in sorted(states.items()):
         structure = outputs["structure"]
         energy, moments = _READERS[job["code"]](outputs)
+        if job["code"] != "vasp":  # whose energy includes PV already
+            energy += job.get("pressure_kbar", 0.0) * KBAR * structure.get_cell_volume()
         reason = absurdity(atoms_of(structure), energy, start_volume=start.get_cell_volume())
         if job["code"] == "vasp" and abs(energy) > _LARGEST_VASP_ENERGY * len(structure.sites):
             reason = f"absurd result: an energy of {energy / len(structure.sites):.3g} eV/atom"

@@ -78,7 +78,7 @@ def _relax_state(
         calculator.reset()
     atoms.calc = calculator
     limits = {key: batch[key] for key in ("fmax", "max_steps", "relax")}
-    energy, _ = optimise(atoms, **limits, on_force_call=on_force_call)
+    energy, _ = optimise(atoms, **limits, pressure=batch.get("pressure", 0.0), on_force_call=on_force_call)
     if reason := absurdity(atoms, energy, start_volume=start["volume"]):
         raise NotRelaxed(reason)
     return {

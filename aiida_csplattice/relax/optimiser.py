@@ -34,10 +34,10 @@ class NotRelaxed(Exception):
 
 
 class _Surface:
-    """The energy as a function of the strain (first) and of the displacements in the unstrained cell."""
+    """The enthalpy as a function of the strain (first) and of the displacements in the unstrained cell."""
 
-    def __init__(self, atoms: Atoms, relax: str) -> None:
-        self.atoms, self.start = atoms, atoms.copy()
+    def __init__(self, atoms: Atoms, relax: str, pressure: float) -> None:
+        self.atoms, self.start, self.pressure = atoms, atoms.copy(), pressure
         self.strains, self.free = free_strains(atoms, relax), free_coordinates(atoms, relax)
         self.size = len(self.strains) + int(self.free.sum())
         self.blocks = (slice(len(self.strains)), slice(len(self.strains), None))
@@ -55,6 +55,8 @@ class _Surface:
             virial = atoms.get_stress(voigt=False, apply_constraint=False) * atoms.cell.volume
         forces = atoms.get_forces(apply_constraint=False) if moves.size else np.zeros((len(atoms), 3))
         energy = float(atoms.get_potential_energy(apply_constraint=False))
+        pv = self.pressure * atoms.cell.volume
+        energy, virial = energy + pv, virial + pv * np.eye(3)
         if not (np.isfinite(energy) and np.isfinite(virial).all() and np.isfinite(forces).all()):
             raise NotRelaxed("absurd result: the energy, a force or the stress is NaN or infinite")
         on_cell = np.tensordot(self.strains, np.linalg.solve(deformation, virial), 2)
@@ -89,14 +91,16 @@ def optimise(
     fmax: float,
     max_steps: int,
     relax: str = "full",
+    pressure: float = 0.0,
     on_force_call: Callable[[], None] = lambda: None,
 ) -> tuple[float, int]:
     """Relax `atoms` in place with their calculator, and return the energy and the number of force calls.
 
     It ends when the forces (eV/Å) and the rows of the virial per atom (eV) are below `fmax`, as with ASE's filters.
     Fixed atoms keep their fractional positions, and the cell changes only along its periodic directions.
+    Under a `pressure`, in GPa, the energy is the enthalpy.
     """
-    surface = _Surface(atoms, relax)
+    surface = _Surface(atoms, relax, pressure * GPa)
     # Plane-wave calculators refuse a cell that is not periodic, and the vacuum keeps the images apart.
     atoms.pbc = True
     hessian = surface.model_hessian()

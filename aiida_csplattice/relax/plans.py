@@ -18,8 +18,10 @@ from ase.calculators.emt import parameters as emt_parameters
 from ase.data import atomic_numbers
 
 from aiida_csplattice.errors import InputError, missing_extra
+from aiida_csplattice.io.dft.settings import under_pressure
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.protocols import preset
+from aiida_csplattice.relax.pressure import KBAR_PER_GPA, check_pressure, describe_pressure
 from aiida_csplattice.relax.settings import (
     AseSettings,
     CalculatorSettings,
@@ -65,13 +67,18 @@ def calculator_plan(
         model = factory + (f" {json.dumps(arguments, sort_keys=True)}" if arguments else "")
         description = f"the ASE calculator {model}"
     calculator = {"name": settings.name, "factory": factory, "arguments": arguments, "python_path": folders}
+    kbar = KBAR_PER_GPA * settings.pressure
+    check_pressure(kbar, relax, lattice)
+    description += f"; {describe_freedom(relax, lattice)} to {limits['fmax']:g} eV/Å{describe_pressure(kbar)}"
+    if kbar:
+        limits["pressure"] = settings.pressure
     return {
         "batch": {"calculator": calculator, "relax": relax, **limits},
         "batch_size": settings.batch_size or _BATCH_SIZE,
         # EMT relaxes a whole round in the time that it takes to start a second job.
         "max_jobs": 1 if settings.name == "emt" else _jobs_that_fit(limits["threads"]),
-        "description": f"{description}; {describe_freedom(relax, lattice)} to {limits['fmax']:g} eV/Å",
-        "fingerprint": {"code": code, "functional": model, "relaxation": relax},
+        "description": description,
+        "fingerprint": {"code": code, "functional": model, "relaxation": relax} | under_pressure(kbar),
     }
 
 

@@ -123,6 +123,7 @@ class CalculatorSettings(RelaxerSettings):
 
     runner = f"{_RUNNERS}.batch:BatchRelaxer"
 
+    pressure: float = 0.0  # GPa
     fmax: float | None = Field(default=None, gt=0)
     max_steps: int | None = Field(default=None, gt=0)
     timeout: float | None = Field(default=None, gt=0)
@@ -198,12 +199,14 @@ class DftSettings(SpinSettings):
 
     is_dft = True
 
+    pressure: float = 0.0  # GPa
     kspacing: float | None = Field(default=None, gt=0)
     final_kspacing: float | None = Field(default=None, gt=0)
     # The generation of the defaults. It is stored with the settings, so a campaign keeps the one that it began with.
     #   1  Release 0.1: one mesh, pw.x's cutoffs from the UPF headers, f electrons in VASP's valence.
     #   2  Release 0.2: a denser final mesh, SSSP's cutoffs, f electrons in the core, a changed cell is relaxed again.
     #   3  Release 0.3: smearing, mesh, spin and POTCARs follow the campaign's chemistry. Metals are as under 2.
+    #      A sheet relaxes at constant volume in VASP, and pw.x's energies under pressure are enthalpies.
     defaults: Literal[1, 2, 3] = 3
     overrides: dict[str, JsonValue] = Field(default_factory=dict)
 

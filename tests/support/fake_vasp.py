@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from ase.calculators.emt import EMT, parameters
+from ase.units import GPa
 
 from aiida_csplattice.lattice.slabs import fix_atoms
 from aiida_csplattice.relax.optimiser import optimise
@@ -202,17 +203,19 @@ def ionic_steps(start, incar, is_old):
     atoms, steps = start.copy(), []
     atoms.symbols = [symbol if symbol in parameters else "Au" for symbol in atoms.symbols]
     atoms.calc = EMT()
+    pressure = float(incar.get("PSTRESS", 0)) / 10
 
     def record():
         steps.append(Atoms(start.numbers, atoms.positions, cell=atoms.cell, pbc=True))
         steps[-1].arrays["forces"] = atoms.get_forces(apply_constraint=False)
-        steps[-1].info = {"energy": atoms.get_potential_energy(), "stress": atoms.get_stress(voigt=False)}
+        enthalpy = atoms.get_potential_energy() + pressure * GPa * atoms.cell.volume
+        steps[-1].info = {"energy": enthalpy, "stress": atoms.get_stress(voigt=False)}
 
     if int(incar.get("NSW", 0)) > 0:
         is_sheet = incar["ISIF"] == "4" or "LATTICE_CONSTRAINTS" in incar
         atoms.pbc[2] = not is_sheet
         relax = {"2": "ions", "3": "full", "4": "full", "7": "volume"}[incar["ISIF"]]
-        optimise(atoms, fmax=0.002, max_steps=500, relax=relax, on_force_call=record)
+        optimise(atoms, fmax=0.002, max_steps=500, relax=relax, pressure=pressure, on_force_call=record)
         if incar["ISIF"] == "4":
             set_height(atoms, atoms.cell[2, 2] * start.cell.volume / atoms.cell.volume)
         elif is_sheet and is_old:

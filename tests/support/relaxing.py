@@ -8,6 +8,7 @@ from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
 from ase.filters import FrechetCellFilter, UnitCellFilter
 from ase.optimize import BFGS
+from ase.units import GPa
 
 from aiida_csplattice.calculations.local_code import local_python_code
 from aiida_csplattice.data.structures import structure_node
@@ -55,6 +56,15 @@ def emt_energy(atoms, relax="full"):
         freed = atoms if relax == "ions" else FrechetCellFilter(atoms)
     BFGS(freed, logfile=None).run(fmax=1e-4)
     return atoms.get_potential_energy()
+
+
+def emt_enthalpy(atoms, gigapascals):
+    """The relaxed enthalpy, by ASE's own optimiser."""
+    atoms = atoms.copy()
+    atoms.calc = EMT()
+    under_pressure = FrechetCellFilter(atoms, scalar_pressure=gigapascals * GPa)
+    BFGS(under_pressure, logfile=None).run(fmax=1e-4)
+    return under_pressure.get_potential_energy()
 
 
 def store_starts(**structures):

@@ -6,10 +6,11 @@ from typing import Any
 
 from ase import Atoms
 from ase.io.espresso import label_to_symbol, read_espresso_out
-from ase.units import Ry
+from ase.units import Bohr, Ry
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.energy_keys import SCALE
+from aiida_csplattice.io.dft.settings import KBAR, under_pressure
 from aiida_csplattice.io.dft.vasp_record import CUT_OFF
 from aiida_csplattice.io.text import parse_number, parsing
 
@@ -20,6 +21,9 @@ _FAULTS = {
     r"history already reset at previous step": "the relaxation did not converge: BFGS made no more progress",
     r"maximum number of steps has been reached": "the relaxation did not converge: it used all nstep ionic steps",
 }
+_TOTAL_ENERGY = r"(?m)^!+ +total energy *= *(\S+) Ry"
+# That of BFGS's last step, or of the first step of damped cell dynamics, where nothing moves yet.
+_ENTHALPY = r"(?:Final enthalpy|Ekin = +0\.0+ Ry .* Etot) *= *(\S+)"
 _RELAXING = r"Geometry Optimization|Damped (Cell[- ])?Dynamics|FIRE: "
 _RELAXED = r"bfgs converged|convergence achieved(, *Efinal| in +\d+ steps)"
 #: The same functional is printed under several names, and always with these indices.
@@ -43,7 +47,7 @@ def parse_pw_output(text: str) -> tuple[Atoms, Atoms | None]:
     relaxing = re.search(_RELAXING, text)
     if re.search("Molecular Dynamics Calculation|Entering Dynamics", text) and not relaxing:
         raise InputError("the run is molecular dynamics")
-    energies = list(re.finditer(r"(?m)^!+ +total energy *= *(\S+) Ry", text))
+    energies = list(re.finditer(_TOTAL_ENERGY, text))
     if "convergence NOT achieved" in text[energies[-1].end() if energies else 0 :]:
         raise InputError("the electronic steps did not converge")
     if "JOB DONE" not in text or not energies:
@@ -57,8 +61,20 @@ def parse_pw_output(text: str) -> tuple[Atoms, Atoms | None]:
         energy = parse_number(energies[-1][1])
         if settings["smearing"] in _QUADRATIC_SMEARINGS:
             energy -= _smearing_term(text[energies[-1].end() :]) / 2
-        final.info = {"energy": energy * Ry, SCALE: settings}
+        kbar = _pressure(text)
+        final.info = {"energy": energy * Ry + kbar * KBAR * final.cell.volume, SCALE: settings | under_pressure(kbar)}
     return final, steps[0].copy() if relaxing else None
+
+
+def _pressure(text: str) -> float:
+    """Return the pressure in kbar that a cell was relaxed to. pw.x does not print it, but it prints an enthalpy."""
+    enthalpy = re.search(_ENTHALPY, text)
+    if not enthalpy:
+        return 0.0
+    energy = list(re.finditer(_TOTAL_ENERGY, text[: enthalpy.start()]))[-1]
+    volume = re.findall(r"unit-cell volume *= *(\S+)", text[: energy.start()])[-1]
+    pv = parse_number(enthalpy[1]) - parse_number(energy[1])
+    return round(pv * Ry / (parse_number(volume) * Bohr**3) / KBAR, 2)
 
 
 def _smearing_term(summary: str) -> float:

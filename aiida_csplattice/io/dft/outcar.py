@@ -9,7 +9,8 @@ from ase import Atoms
 from ase.io.vasp_parsers import vasp_outcar_parsers as parsers
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.io.dft.vasp_record import CUT_OFF, VaspRecord
+from aiida_csplattice.io.dft.settings import KBAR
+from aiida_csplattice.io.dft.vasp_record import CUT_OFF, VaspRecord, number
 from aiida_csplattice.io.limits import MAX_RUN_BYTES, MB
 from aiida_csplattice.io.text import read_blocks
 
@@ -45,13 +46,15 @@ def read_outcar(path: Path) -> VaspRecord:
     if rows := text.partition("position of ions in cartesian")[2].split("\n")[1 : len(final) + 1]:
         start.positions = np.array([re.findall(r"-?\d*\.\d+", row)[:3] for row in rows], dtype=float)
     mesh = re.search(r"generate k-points for:(.*)", text)
+    tags = _tags(header)
+    pv = number(tags, "PSTRESS", 0) * KBAR * final.cell.volume
     return VaspRecord(
-        _tags(header),
+        tags,
         titles[: (len(titles) + 1) // 2],  # the list comes twice
         [int(word) for word in mesh[1].split()] if mesh else None,
         start,
         final,
-        final.get_potential_energy(),
+        final.get_potential_energy() + pv,
         *steps,
         relaxed,
     )

@@ -6,6 +6,7 @@ The form is a JSON mapping. A key that is missing or None is unknown, and never 
     potentials          {element: title}
     hubbard_eV          {element: U - J}
     encut_eV, spin, smearing, sigma_eV, pressure_kbar, lasph
+    enthalpy            true where the energies include the pressure's PV
     kspacing            the widest step of the k-mesh in 1/Å, with the factor 2π, as VASP's KSPACING
     kspacing_up_to      the largest KSPACING that gives the same mesh, where only the mesh is known
     relaxation          "full" or "volume"
@@ -20,6 +21,7 @@ from math import isclose
 from typing import Any
 
 import numpy as np
+from ase.units import GPa
 from numpy.typing import ArrayLike
 
 from aiida_csplattice.errors import InputError
@@ -29,6 +31,7 @@ Settings = Mapping[str, Any]
 #: Rules for meshes, such as points per reciprocal atom, give spacings that differ by less than this between cells.
 KSPACING_FACTOR = 1.4
 _ANY_KSPACING = 10.0
+KBAR = 0.1 * GPa  #: in eV/Å³
 #: Meshes finer than this (1/Å) converge metals to about 1 meV/atom, so two of them agree whatever their ratio.
 FINE_KSPACING = 0.12
 _NOT_DFT = ("sevennet", "emt", "ase")
@@ -71,6 +74,8 @@ def mismatches(a: Settings | None, b: Settings | None) -> list[str]:
     for key, (name, unit) in _NUMBERS.items():
         if _known(a, b, key) and not isclose(a[key], b[key], rel_tol=1e-3):
             reasons.append(f"{name} {a[key]:g} {unit}, not {b[key]:g} {unit}")
+    if _is_enthalpy(a) != _is_enthalpy(b) and _known(a, b, "code") and not _differs(a, b, "pressure_kbar"):
+        reasons.append("enthalpies, not energies" if _is_enthalpy(a) else "energies, not enthalpies")
     if _known(a, b, "kspacing"):
         fine = min(item.get("kspacing_up_to") or item["kspacing"] for item in (a, b))
         coarse = max(a["kspacing"], b["kspacing"])
@@ -145,8 +150,13 @@ def vasp_settings(
         "sigma_eV": float(tags.get("SIGMA", 0.2)) if smearing >= -1 else None,
         "lasph": _on(tags.get("LASPH")),
         "kspacing": kspacing,
-        "pressure_kbar": float(tags.get("PSTRESS", 0.0)),
-    }
+        "pressure_kbar": 0.0,
+    } | under_pressure(float(tags.get("PSTRESS", 0.0)))
+
+
+def under_pressure(kbar: float) -> dict[str, Any]:
+    """Return the settings that mark enthalpies at this pressure, or none if there is no pressure."""
+    return {"pressure_kbar": kbar, "enthalpy": True} if kbar else {}
 
 
 def mesh_settings(cell: ArrayLike, mesh: Sequence[int] | None) -> dict[str, float]:
@@ -182,6 +192,12 @@ def _hubbard(tags: Mapping[str, Any], elements: Sequence[str]) -> dict[str, floa
         return {}
     u, j = ([float(word) for word in _words(tags.get(key, ""))] for key in ("LDAUU", "LDAUJ"))
     return {element: x - y for element, x, y in zip(elements, u, j or [0.0] * len(u), strict=False)}
+
+
+def _is_enthalpy(settings: Settings) -> bool:
+    """Before 0.3.0 there was no such key, and only a VASP campaign's own runs included PV."""
+    is_vasp_campaign = settings.get("code") == "vasp" and "relaxation" in settings
+    return bool(settings.get("pressure_kbar") and settings.get("enthalpy", is_vasp_campaign))
 
 
 def _words(value: Any) -> list[Any]:

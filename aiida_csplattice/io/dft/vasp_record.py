@@ -22,7 +22,7 @@ class VaspRecord:
     mesh: Sequence[int] | None
     start: Atoms
     final: Atoms
-    energy: float  #: extrapolated to no smearing
+    energy: float  #: extrapolated to no smearing, and with PV if there is a pressure
     ionic_steps: int
     electronic_steps: int  #: in the last ionic step
     relaxed: bool  #: whether the last ionic step met EDIFFG

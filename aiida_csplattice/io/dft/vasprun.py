@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.units import GPa
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.vasp_record import CUT_OFF, VaspRecord, number
@@ -14,7 +13,6 @@ from aiida_csplattice.io.text import read_blocks
 
 #: A run that ended before NSW with forces this many times its limit was stopped from outside.
 _STOPPED = 3.0
-_KBAR = 0.1 * GPa  # in eV/Å³
 
 
 def read_vasprun(path: Path) -> VaspRecord:
@@ -42,7 +40,7 @@ def read_vasprun(path: Path) -> VaspRecord:
         mesh=None if mesh is None else [int(points) for points in mesh],
         start=_atoms(run.initial_structure),
         final=_atoms(last["structure"]),
-        energy=float(run.final_energy) - number(tags, "PSTRESS", 0) * last["structure"].volume * _KBAR,
+        energy=float(run.final_energy),  # an ionic step's includes PV
         ionic_steps=len(run.ionic_steps),
         electronic_steps=len(last["electronic_steps"]),
         relaxed=_relaxed(run, tags),

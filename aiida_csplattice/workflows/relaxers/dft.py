@@ -30,6 +30,7 @@ from aiida_csplattice.relax.checks import absurdity
 from aiida_csplattice.relax.chemistry import Chemistry
 from aiida_csplattice.relax.plane_waves import k_groups
 from aiida_csplattice.relax.plans import describe_freedom
+from aiida_csplattice.relax.pressure import check_pressure, describe_pressure
 from aiida_csplattice.relax.settings import RelaxerSettings
 from aiida_csplattice.relax.spins import starting_moments
 from aiida_csplattice.workflows.relaxers.base import Outcome, Relaxer, Request, Starts
@@ -200,16 +201,30 @@ class DftRelaxer(Relaxer):
     @classmethod
     def _nodes(cls, request: Request, spacings: Spacings, plan: dict[str, Any]) -> dict[str, orm.Data]:
         """Return the relaxer's nodes, with what every DFT code's plan holds added to this one."""
-        settings, code = request.settings, find_code(request.settings, plugin=cls.plugin)
-        relax, coarse, fine = settings.freedom(request.lattice), spacings.relaxing, spacings.final
-        plan |= {"kspacing": coarse, "final_kspacing": fine, "kspacings_of_metals": spacings.of_metals}
-        plan["chemistry"] = request.chemistry.to_dict()
+        settings, scale = request.settings, plan["fingerprint"]
+        code, relax = find_code(settings, plugin=cls.plugin), settings.freedom(request.lattice)
+        kbar = scale["pressure_kbar"] if scale.get("enthalpy") else 0.0
+        if settings.defaults >= 3 or settings.pressure:
+            check_pressure(kbar, scale["relaxation"], request.lattice)
+
+        description = plan["description"]
         if request.chemistry.kind != "metal":
-            plan["description"] += f", {plan['fingerprint']['smearing']} smearing"
-        plan["description"] += f", k-point spacing {fine:g} 1/Å" + f" ({coarse:g} while relaxing)" * (coarse != fine)
-        plan["description"] += ", spin-polarised" * plan["fingerprint"]["spin"]
-        plan["description"] += f"; {describe_freedom(relax, request.lattice)}"
-        plan |= {"relax": relax, "batch_size": 1, "max_jobs": dft_jobs_that_fit(settings, code)}
+            description += f", {scale['smearing']} smearing"
+        description += f", k-point spacing {spacings.final:g} 1/Å"
+        if spacings.relaxing != spacings.final:
+            description += f" ({spacings.relaxing:g} while relaxing)"
+        if scale["spin"]:
+            description += ", spin-polarised"
+        plan |= {
+            "description": f"{description}; {describe_freedom(relax, request.lattice)}{describe_pressure(kbar)}",
+            "chemistry": request.chemistry.to_dict(),
+            "kspacing": spacings.relaxing,
+            "final_kspacing": spacings.final,
+            "kspacings_of_metals": spacings.of_metals,
+            "relax": relax,
+            "batch_size": 1,
+            "max_jobs": dft_jobs_that_fit(settings, code),
+        }
         return {"plan": orm.Dict({"format_version": FORMAT_VERSION, **plan}), "code": code}
 
     @property
@@ -297,6 +312,8 @@ class DftRelaxer(Relaxer):
                 if start.base.attributes.get("fixed", None) or not all(start.pbc) or not is_plain:
                     outputs["structure"] = restore_constraints(start, outputs["structure"])
         job = {"uuid": node.uuid, "code": self.settings.name, "core_hours": core_hours(node), "failures": failures}
+        if self.fingerprint.get("enthalpy"):
+            job["pressure_kbar"] = self.fingerprint["pressure_kbar"]
         return _outcome(judge_relaxation(start, orm.Dict({**job, "spin_states": self.spin_states(start)}), **states))
 
     def preview(self, start: orm.StructureData) -> dict[str, str]:

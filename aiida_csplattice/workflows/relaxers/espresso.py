@@ -18,6 +18,7 @@ from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.lattice.slabs import fixed_mask
 from aiida_csplattice.protocols import preset
 from aiida_csplattice.relax.plane_waves import k_mesh
+from aiida_csplattice.relax.pressure import KBAR_PER_GPA
 from aiida_csplattice.relax.spins import is_magnetic
 from aiida_csplattice.workflows.relaxers.base import Outcome, Request
 from aiida_csplattice.workflows.relaxers.dft import DftRelaxer, Runs, Step
@@ -43,7 +44,6 @@ _CALCULATIONS = {"full": "vc-relax", "ions": "relax", "volume": "scf"}
 # pressure. The bulk modulus (kbar) is guessed for the first step and held within bounds after it.
 _VOLUME_RUNS, _LARGEST_LOG_STEP = 10, 0.15
 _BULK_MODULUS, _BULK_MODULUS_BOUNDS = 2000.0, (20.0, 6000.0)
-_KBAR_PER_GPA = 10.0
 # A starting moment is given as a share of the valence electrons. From 1 on, pw.x would read it as Bohr magnetons.
 _LARGEST_POLARISATION = 0.99
 _RATTLING_HANDLER = "handle_relax_recoverable_ionic_convergence_bfgs_history_error"
@@ -219,7 +219,7 @@ class EspressoRelaxer(DftRelaxer):
     def _pressure(self, run: orm.ProcessNode) -> float:
         """Return the pressure above the wanted one, in kbar."""
         stress = run.outputs.output_trajectory.get_array("stress")[-1]
-        return float(np.trace(stress)) / 3 * _KBAR_PER_GPA - self.plan["parameters"]["CELL"].get("press", 0.0)
+        return float(np.trace(stress)) / 3 * KBAR_PER_GPA - self.plan["parameters"]["CELL"].get("press", 0.0)
 
 
 def _delete_working_folders(job: orm.ProcessNode) -> None:

@@ -8,8 +8,10 @@ from ase import Atoms
 from ase.units import Ry
 
 from aiida_csplattice.errors import InputError, did_you_mean
+from aiida_csplattice.io.dft.settings import under_pressure
 from aiida_csplattice.protocols import merge, preset
 from aiida_csplattice.relax.plane_waves import faces_differ, vacuum_centre
+from aiida_csplattice.relax.pressure import in_kbar
 from aiida_csplattice.relax.spins import is_magnetic
 from aiida_csplattice.workflows.relaxers.base import Request
 from aiida_csplattice.workflows.relaxers.espresso_hubbard import HubbardU
@@ -59,6 +61,8 @@ def campaign_namelists(request: Request, protocol: Mapping[str, Any], pseudos: P
         # Looser limits leave part of a start's perturbation in place, which would read as a loss of symmetry.
         tight = preset("espresso", "stringent")["parameters"]
         namelists |= {name: tight[name] for name in ("CONTROL", "CELL")}
+    if kbar := in_kbar(settings.pressure, own.get("CELL", {}).get("press"), "CELL.press"):
+        namelists["CELL"]["press"] = kbar
     return merge(namelists, own)
 
 
@@ -108,6 +112,8 @@ def fingerprint(
         "relaxation": request.settings.freedom(request.lattice),
         "details": details,
     }
+    if request.settings.defaults >= 3 or request.settings.pressure:
+        scale |= under_pressure(scale["pressure_kbar"])
     if hubbard:
         scale["functional"] += "+U"
         scale["hubbard_eV"] = dict.fromkeys(request.elements, 0.0) | {name: u.eV for name, u in hubbard.items()}

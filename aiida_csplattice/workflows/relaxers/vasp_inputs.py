@@ -9,6 +9,7 @@ from aiida_vasp.utils.opthold import RelaxOptions
 from aiida_csplattice.errors import InputError, did_you_mean
 from aiida_csplattice.io.dft.settings import vasp_settings
 from aiida_csplattice.protocols import preset
+from aiida_csplattice.relax.pressure import in_kbar
 from aiida_csplattice.workflows.relaxers.base import Request
 from aiida_csplattice.workflows.relaxers.vasp_potcars import enmax
 
@@ -36,6 +37,8 @@ def campaign_incar(
             raise InputError(f"The INCAR tag {tag.upper()} needs a number, not {own[tag]!r}.")
     if own.get("nsw") is not None and own["nsw"] <= 1:
         raise InputError(f"NSW = {own['nsw']} leaves no steps to relax in.")
+    if kbar := in_kbar(settings.pressure, own.get("pstress"), "PSTRESS"):
+        own["pstress"] = kbar
     if own.get("encut") is None:
         own["encut"] = _cutoff(request, protocol, potcars)
     if own.get("metagga"):

@@ -276,6 +276,20 @@ def test_a_real_output_that_is_imported_gives_the_energy_of_the_relaxer(smearing
     assert imported.info["energy"] == pytest.approx(job.outputs.result["energy_eV"], abs=1e-4)
 
 
+@pytest.mark.extended
+def test_a_real_run_under_pressure_gives_pw_xs_own_enthalpy_and_so_does_its_import():
+    own = {"pressure": 10, "final_kspacing": 1.0, "parameters": {"SYSTEM": {"ecutwfc": 20, "ecutrho": 100}}}
+    relaxer = make_relaxer(merge({**real_espresso(), **CHEAP_ALUMINIUM}, own), ("Al",), "fast")
+    job = run_job(relaxer, store_starts(al=bulk("Al", a=3.92)))
+    output = calculations(job)[-1].outputs.retrieved.get_object_content("aiida.out")
+    enthalpy = float(re.search(r"Final enthalpy *= *(\S+)", output)[1]) * Ry
+    # PV is 0.9 eV. The last run has a fresh basis, which moves the energy a little.
+    assert job.outputs.result["energy_eV"] == pytest.approx(enthalpy, abs=0.01)
+    imported, _ = parse_pw_output(output)
+    assert mismatches(imported.info[SCALE], relaxer.fingerprint) == []
+    assert imported.info["energy"] == pytest.approx(job.outputs.result["energy_eV"], abs=1e-4)
+
+
 # The real pw.x, whose first run stops after one step, with the words of a BFGS failure.
 FAILING_ONCE = """#!/bin/sh
 [ -e {mark} ] && exec {pw} "$@"

@@ -30,6 +30,7 @@ from support.relaxing import (
     cube,
     data_ancestors,
     emt_energy,
+    emt_enthalpy,
     fcc,
     format_1,
     make_relaxer,
@@ -261,6 +262,13 @@ def test_metals_keep_the_energy_scale_of_earlier_defaults(spec, protocol):
         assert new.plan == old.plan
 
 
+@pytest.mark.extended
+def test_under_pressure_the_energy_is_the_enthalpy(spec):
+    job, outcome = run(make_relaxer(spec(pressure=10), CU_AU), fcc("Cu", a=3.515))
+    assert {float(read_incar(text)["PSTRESS"]) for text in inputs_of(job, "INCAR")} == {100}
+    assert outcome.result["energy_eV"] == pytest.approx(emt_enthalpy(fcc("Cu"), 10), abs=1e-4)
+
+
 def test_f_electrons_are_in_the_core_unless_they_are_given_a_moment(spec):
     plain = make_relaxer(spec(), ("Eu", "Gd"))
     assert (plain.plan["mapping"], plain.fingerprint["spin"]) == ({"Eu": "Eu_2", "Gd": "Gd_3"}, False)
@@ -461,6 +469,8 @@ def test_the_fingerprint_shows_what_moves_energies(spec, settings, word):
         ({}, ("Au", "Li"), "needs 499 eV"),
         ({"incar": {"encutt": 3}}, CU_AU, "encutt"),
         ({"incar": {"encut": "high"}}, CU_AU, "needs a number"),
+        ({"incar": {"pstress": 50}, "pressure": 5}, CU_AU, "not both"),
+        ({"incar": {"pstress": 50}, "relax": "ions"}, CU_AU, "needs a cell that can relax"),
         ({"incar": {"nsw": -1}}, CU_AU, "no steps"),
         ({"incar": {"magmom": [1, 2]}}, CU_AU, "magmoms"),
         ({"options": {"resources": {"num_machine": 1}}}, CU_AU, "resources"),
