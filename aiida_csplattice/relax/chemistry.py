@@ -4,7 +4,7 @@ A campaign has one energy scale, so this is settled once, from the corners of it
 
     metal       Every member is a metal: alloys, interstitials in a metal, and adsorbates on one.
     compound    Some members are ionic or covalent, and some may be metals: LixCoO2, ZrO2-x, (Mg,Ni)O, Si-Ge.
-    insulator   Every member is a neutral oxide or halide of closed-shell ions: ZrO2-Y2O3, (Ba,Sr)TiO3.
+    insulator   Every member is a neutral oxide or halide of closed-shell ions, with a wide gap: ZrO2-Y2O3, (Ba,Sr)TiO3.
 """
 
 from collections.abc import Mapping, Sequence
@@ -74,8 +74,7 @@ class Chemistry:
             if not given and element in spans and spans[element][1] > 2:
                 spans[element] = (3, 3)
 
-        are_anions_hard = all(element in ions.HARD_ANIONS for element in _anions(spans))
-        kind: Kind = "insulator" if closed_shells and are_anions_hard else "compound"
+        kind: Kind = "insulator" if closed_shells and _has_wide_gap(closed_shells) else "compound"
         return cls(kind, spans, _magnetic_ions(spans, corners))
 
     @property
@@ -181,6 +180,13 @@ def _closed_shell_charges(choices: Mapping[str, list[int]], corners: Sequence[Co
         if not (counts @ charges).any():
             return dict(zip(choices, charges, strict=True))
     return None
+
+
+def _has_wide_gap(closed_shells: Mapping[str, int]) -> bool:
+    return all(
+        element in ions.HARD_ANIONS if charge < 0 else not ions.narrows_gap(element, charge)
+        for element, charge in closed_shells.items()
+    )
 
 
 def _narrowed(element: str, spans: Mapping[str, Span], members: Sequence[Counts]) -> Span:

@@ -101,6 +101,12 @@ def has_closed_shell(element: str, charge: int) -> bool:
     return element in LANTHANIDES or shell_electrons(element, charge) in (0, _shell_size(element))
 
 
+def narrows_gap(element: str, charge: int) -> bool:
+    """Tell whether a closed-shell cation's oxides may still have little or no gap, as CdO, Ag2O and BaPbO3 have."""
+    has_lost_its_s_electrons = element in ("Sn", "Pb", "Sb", "Bi") and charge == cation_charges(element)[1]
+    return has_lost_its_s_electrons or element in (*COINAGE_METALS, "Cd", "Hg", "In", "Tl")
+
+
 def unpaired_electrons(element: str, charge: int, *, high_spin_cobalt: bool = False) -> int:
     """Return an ion's unpaired electrons: by Hund's rule, but low-spin for 4d and 5d, and for Co and Ni from 3+."""
     electrons = shell_electrons(element, charge)

@@ -29,7 +29,7 @@ FAILED = {
 
 def survey(paths, **options):
     """Read as `read_data` does, and give the reasons even if nothing is usable."""
-    return collect(read_files(paths, None)[0], **options)
+    return collect(read_files(paths, None).found, **options)
 
 
 @pytest.fixture(scope="module")

@@ -48,6 +48,8 @@ def test_alloys_interstitials_and_adsorbates_are_metals(lattice):
         (fluorite, ("Ti Zr", "O"), None, "insulator", ""),
         (fluorite, ("Ca Sr", "F"), None, "insulator", ""),
         (perovskite, ("Pb", "Ti Zr", "O"), None, "insulator", ""),
+        (rocksalt, ("Cd Mg", "O"), None, "compound", ""),
+        (perovskite, ("Ba", "Pb Zr", "O"), None, "compound", ""),
         (fluorite, ("Ti V", "O"), None, "compound", "Ti V"),
         (fluorite, ("Ti", "O Va"), "Ti=3:4,O=-2", "compound", "Ti"),
         (fluorite, ("Ru Sn", "O"), None, "compound", "Ru"),

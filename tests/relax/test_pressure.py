@@ -21,7 +21,7 @@ AT_ONE_KBAR = Path(ase.__file__).parent / "test/testdata/vasp/vasprun_pstress.xm
 
 @pytest.mark.parametrize("gigapascals", [-2, 10, 100])
 def test_a_calculator_reaches_the_enthalpy_of_ases_own_optimiser(gigapascals):
-    relaxer, atoms = InMemoryRelaxer("emt", FCC, pressure=gigapascals), cube("Au2Cu2")
+    relaxer, atoms = InMemoryRelaxer("emt", FCC, pressure=gigapascals), cube("Au3Cu")
     record = relaxer.relax(Start.from_atoms(atoms, purpose="search", reason="a test"))
     assert record.energy == pytest.approx(emt_enthalpy(atoms, gigapascals), abs=1e-3)
     assert mismatches(relaxer.fingerprint, InMemoryRelaxer("emt", FCC).fingerprint) == ["enthalpies, not energies"]
