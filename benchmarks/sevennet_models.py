@@ -16,7 +16,7 @@ from aiida_csplattice.relax.in_memory import InMemoryRelaxer
 ELEMENTS = ("Cr", "Mo", "Nb", "Ta", "W")
 
 
-def stacked_along_111(symbols, a):
+def stacked_along_111(symbols: str, a: float) -> Atoms:
     """Return B32 or D03: four bcc sites on the diagonal of an fcc cell."""
     sites = [(i / 4,) * 3 for i in range(4)]
     return Atoms(symbols, scaled_positions=sites, cell=bulk("X", "fcc", a=2 * a).cell, pbc=True)
@@ -30,11 +30,11 @@ ALLOYS = {
 }
 
 
-def formation_energies(model):
+def formation_energies(model: str) -> dict[str, float]:
     """Return each alloy's formation energy in meV/atom."""
     relaxer = InMemoryRelaxer(f"sevennet:{model}", named_lattice("bcc", ELEMENTS, a=3.2))
 
-    def per_atom(atoms):
+    def per_atom(atoms: Atoms) -> float:
         return relaxer.relax(Start.from_atoms(atoms, purpose="search")).per_atom
 
     pure = {element: per_atom(bulk(element)) for element in ELEMENTS}

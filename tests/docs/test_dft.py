@@ -51,7 +51,7 @@ def test_a_relaxer_file_does_not_change_the_defaults_that_a_campaign_began_with(
 
 def write_pseudos(folder):
     folder.mkdir(parents=True)
-    for element in ("Mo", "Ta"):
+    for element in ("Nb", "W"):
         header = f'element="{element}"\npseudo_type="NC"\nfunctional="PBE"\nz_valence="14.0"'
         (folder / f"{element}_ONCV_PBE-1.0.upf").write_text(f'<UPF version="2.0.1">\n<PP_HEADER\n{header}/>\n</UPF>\n')
 
@@ -71,15 +71,18 @@ def test_espresso(tmp_path):
         assert page.run("csplattice list") == {"campaigns": []}
         page.swap["~/qe/bin/pw.x"] = tmp_path / "qe/bin/pw.x"
         page.show("verdi code create")
-        tags = input_tags(first_job(page.run("csplattice run", "--dry-run"))["aiida.in"])
-        assert (tags["calculation"], float(tags["ecutwfc"].replace("d", "e"))) == ("'vc-relax'", 0.8 * 60)
-        assert "Quantum ESPRESSO" in page.hold("csplattice run").relaxer_plan["description"]
+        tags = input_tags(first_job(page.run("--dry-run"))["aiida.in"])
+        assert (tags["calculation"], float(tags["ecutwfc"].replace("d", "e"))) == ("'vc-relax'", 60)
+        assert "Quantum ESPRESSO" in page.hold("--submit").relaxer_plan["description"]
+
+        page.save("hubbard:", "hubbard.yaml")
+        assert "Nb-4d\t1.5" in first_job(page.run("--dry-run", "--relaxer", "hubbard.yaml"))["aiida.in"]
 
         orm.InstalledCode(cluster(), sys.executable, label="pw").store()
         write_pseudos(tmp_path / "data/sssp/precision")
         Path("changed.yaml").write_text(page.take("yaml").replace(" /data/", f" {tmp_path}/data/"))
         page.swap["pw@localhost"] = "pw@cluster"
-        files = first_job(page.run("csplattice run", "--relaxer", "changed.yaml", "--dry-run"))
+        files = first_job(page.run("--dry-run", "--relaxer", "changed.yaml"))
         tags = input_tags(files["aiida.in"])
         assert [float(tags[tag].replace("d", "e")) for tag in ("ecutwfc", "ecutrho", "mixing_beta")] == [60, 240, 0.2]
         assert "'-np' '32'" in files["_aiidasubmit.sh"] and "'-npool' '8'" in files["_aiidasubmit.sh"]
