@@ -37,6 +37,7 @@ nav:
   - Benchmarks:
       - benchmarks/search.md
       - benchmarks/paper.md
+      - benchmarks/nb-w.md
       - benchmarks/selection.md
       - benchmarks/fitting.md
       - benchmarks/temperature.md
