@@ -1,6 +1,6 @@
 """Check the sweep against the known hulls, and time it against icet.
 
-python benchmarks/sweep.py [exact] [speed] [threads] [low-rank] [wide] [constrained]
+python benchmarks/sweep.py [exact] [speed] [real] [threads] [low-rank] [wide] [constrained]
 
 It needs CSPLATTICE_DATA, and the icet extra.
 """
@@ -106,6 +106,25 @@ def speed(model: str = "ce", max_atoms: int = 16) -> None:
     print(f"  peak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
 
 
+def real() -> None:
+    """The default fits to DFT energies of Nb-Mo-Ta-W's six binaries and of Ag-Au-Cu, swept to 16 atoms."""
+    for pattern, lattice in (("bcc_*_ideal.extxyz", "bcc:3.2"), ("fcc_Ag-Au-Cu_ideal.extxyz", "fcc:4.0")):
+        data = load_training(sorted((DATA / "dft").glob(pattern)), lattice)
+        potential = fit(data.lattice, data.orderings, data.energies)
+        print(f"{'-'.join(data.lattice.elements)}, {len(data.orderings)} energies: {potential.description}", flush=True)
+        count = distinct_count(data.lattice, 16)
+        for window in (0, 5):
+            layout.arrange.cache_clear()
+            layout.build_layout.cache_clear()
+            with counted() as totals:
+                found, seconds = timed(potential, method="sweep", max_atoms=16, window_meV=window)
+            print(
+                f"  window {window} meV/atom: {count:.3g} orderings in {seconds:.1f} s; {totals['evaluated']:.3g} "
+                f"labellings evaluated; {len(found)} kept",
+                flush=True,
+            )
+
+
 def wide() -> None:
     """Au-Cu to 24 atoms, with triplets and with quintuplets."""
     frames = [atoms for atoms in read(DATA / "dft/fcc_Ag-Au-Cu_ideal.extxyz", ":") if "Ag" not in atoms.symbols]
@@ -141,7 +160,7 @@ def threads() -> None:
 
 
 PARTS = {"exact": exact, "speed": speed, "threads": threads, "low-rank": lambda: speed("lrp", 14)}
-PARTS |= {"wide": wide, "constrained": constrained}
+PARTS |= {"real": real, "wide": wide, "constrained": constrained}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -39,6 +39,27 @@ def mev(energy: float | None, digits: int = 1) -> str:
     return f"{in_mev(energy, digits):.{digits}f}"
 
 
+def small_mev(energy: float | None) -> str:
+    """Write a margin or a height above the hull, given in eV, so that it never reads as 0 or 1 meV unless it is.
+
+    A phase is stable from a margin of 0, and firm or near-stable on either side of 1 meV/atom.
+
+    >>> [small_mev(value / MEV) for value in (0, 0.0002, 0.012, 0.4, 0.977, 0.9999, 1.04, 8.37)]
+    ['0.0', '<0.001', '0.012', '0.4', '0.98', '0.999', '1.04', '8.4']
+    """
+    if energy is None or not math.isfinite(energy):
+        return ""
+    value = round(energy * MEV, 6)
+    if 0 < value < 0.001:
+        return "<0.001"
+    if 0.999 < value < 1:
+        return "0.999"
+    digits = 2 if 0 < value < 1.05 else 1
+    if 0 < value < 0.1 or abs(value - 1) < 0.005:
+        digits = 3
+    return re.sub(r"(?<=\.\d)0+$|(?<=\.\d\d)0$", "", f"{value:z.{digits}f}")
+
+
 def amount(value: float) -> str:
     """Write a cost to three figures, and a large one in full.
 

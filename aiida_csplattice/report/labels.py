@@ -1,4 +1,4 @@
-"""Labels for the points of a figure: typeset, and placed so that none covers another."""
+"""Labels for the points of a figure: typeset, and placed so that none covers another or is taken for another's."""
 
 from __future__ import annotations
 
@@ -14,12 +14,16 @@ from aiida_csplattice.analysis.standings import Standings
 from aiida_csplattice.naming.prototypes import PROTOTYPES
 
 # Lengths are in points. A label may go at any of these distances from its point, in any of these directions.
-_RADII = np.array([4.5, 10, 15, 21, 28, 36, 46, 58, 75, 100])
+# Only at the first distance has it no leader.
+_RADII = np.array([4.5, 11, 15, 21, 28, 36, 46, 58, 75, 100])
 _ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 _MARK, _PAD = 4.5, 1.5
 # What each fault is worth, in points of distance.
 _BACKWARDS, _OVER_A_MARK, _OVER_A_LINE, _CROSSING, _OVERLAP = 12, 12, 40, 80, 10_000
 _PASSES = 4
+#: A label without a leader is this many times further from every other labelled point than from its own.
+_CLEARLY_NEARER = 1.25
+LEADER_COLOUR = "#a8430b"  # unlike any tie line
 
 
 def typeset(text: str) -> str:
@@ -91,6 +95,8 @@ def place_labels(
         costs[i] += _OVER_A_MARK * np.sqrt(_covers(centre, half + _PAD, marks).sum(axis=1))
         costs[i] += _OVER_A_LINE * _covers(centre, half, lines).any(axis=1)
         costs[i] += _OVER_A_LINE * _covers(_along(anchors[i], tips[i]), _MARK / 2, others).any(axis=(0, 2))
+        is_in_doubt = ~_is_clearly_at(centre, half, anchors[i], others)
+        costs[i, is_in_doubt & (radii == _RADII[0])] = np.inf
     chosen = _untangled(costs, anchors, tips, centres, halves)
 
     for i, (label, k) in enumerate(zip(labels, chosen, strict=True)):
@@ -99,7 +105,20 @@ def place_labels(
             label.set_bbox({"boxstyle": "square,pad=0.05", "facecolor": "white", "edgecolor": "none", "alpha": 0.85})
     ends = axes.transData.inverted().transform(tips[np.arange(len(chosen)), chosen] / scale)
     leaders = np.stack([points, ends], axis=1)[radii[chosen] > _RADII[0]]
-    axes.add_collection(LineCollection(list(leaders), colors="#52606d", linewidths=0.4, clip_on=False), autolim=False)
+    axes.add_collection(
+        LineCollection(list(leaders), colors=LEADER_COLOUR, linewidths=0.6, clip_on=False, zorder=1.9), autolim=False
+    )
+
+
+def _is_clearly_at(centres: np.ndarray, half: np.ndarray, own: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Whether each box is clearly nearest to its `own` point, both by its nearest edge and by its middle."""
+    offsets = np.abs(centres[:, None] - np.vstack([own, others]))
+    by_middle = np.linalg.norm(offsets, axis=-1)
+    by_edge = np.linalg.norm(np.maximum(offsets - half, 0), axis=-1)
+    is_clear = [
+        (distances[:, 1:] > _CLEARLY_NEARER * distances[:, :1]).all(axis=1) for distances in (by_middle, by_edge)
+    ]
+    return np.asarray(is_clear[0] & is_clear[1])
 
 
 def _untangled(

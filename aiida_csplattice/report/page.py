@@ -10,7 +10,7 @@ from importlib.resources import files
 from aiida_csplattice import __version__
 from aiida_csplattice.analysis.phases import Analysis
 from aiida_csplattice.analysis.standings import Standings
-from aiida_csplattice.analysis.text import amount, mev, short_listing
+from aiida_csplattice.analysis.text import MEV, amount, mev, short_listing, small_mev
 from aiida_csplattice.hull.lower import NEAR_STABLE
 from aiida_csplattice.io.files import SEAL
 from aiida_csplattice.report.notes import SLIGHT, coverage, dft_remark, guide_remark, hull_cautions, provenance
@@ -19,7 +19,7 @@ from aiida_csplattice.report.rows import left_out_rows, survival_rows
 from aiida_csplattice.report.table import kelvin
 
 ASSETS = files("aiida_csplattice.report") / "assets"
-SCRIPTS = ("common", "draw", "plot", "cell", "hull", "find", "table", "charts", "main")
+SCRIPTS = ("common", "labels", "draw", "plot", "cell", "hull", "find", "table", "charts", "main")
 
 MOST_NAMED = 12
 """Phases of one kind on the first screen. A quaternary can have a hundred."""
@@ -30,7 +30,7 @@ def render_page(analysis: Analysis) -> str:
     from jinja2 import Environment, StrictUndefined
 
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(mev=mev, amount=amount, number=_number, short_listing=short_listing)
+    environment.filters.update(mev=mev, amount=amount, number=_number, small=_small, short_listing=short_listing)
     environment.filters.update(coverage=coverage, dft_remark=dft_remark, guide_remark=guide_remark)
     environment.filters.update(formula=marked_formula, symbol=marked_symbol, name=_marked_names, html=_html)
     environment.filters["indented"] = lambda value: json.dumps(value, indent=2, sort_keys=True, ensure_ascii=False)
@@ -72,6 +72,11 @@ def _shortlist(hull: Standings, indices: Sequence[int]) -> list[int]:
 
 def _number(value: float | None, digits: int = 1) -> str:
     return "" if value is None else f"{value:z.{digits}f}".replace("-", "−")
+
+
+def _small(value: float | None) -> str:
+    """Write a margin or a height, which is given in meV."""
+    return "" if value is None else small_mev(value / MEV).replace("-", "−")
 
 
 def _marked_names(text: str) -> str:

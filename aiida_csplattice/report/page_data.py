@@ -140,7 +140,7 @@ def _entry(analysis: Analysis, hull: Standings, index: int) -> dict[str, Any]:
         "reservoir": int(not hull.sizes[index]),
         "formation": _mev(standing.formation),
         "above": _mev(standing.above_hull),
-        "margin": _mev(hull.margins.get(index)),
+        "margin": in_mev(hull.margins.get(index)),
         "status": standing.status,
         "twin": standing.same_as,
         "mark": mark_of(analysis, hull, index),

@@ -88,6 +88,7 @@ def _curve(axes: Axes, analysis: Analysis, line: Diagram) -> None:
     axes.fill(*points.T, color=BLUE, alpha=0.06, linewidth=0)
     axes.plot(points[[0, -1], 0], [0, 0], color=FAINT, linewidth=0.5, zorder=1)
     _marks(axes, analysis, line, place)
+    _mark_above(axes, place(line.held(line.hull.distinct)), high)
     span = np.array([np.ptp(points[:, 0]), high - low])
     ends = points[[0, -1], 0]
     is_crowded = np.abs(points[[1, -2], 0] - ends) < 0.3 * span[0]  # a label there needs room beside the hull
@@ -101,6 +102,18 @@ def _curve(axes: Axes, analysis: Analysis, line: Diagram) -> None:
     normals = _unit(along[:, ::-1] * [1, -1.4])
     outwards = _unit(np.vstack([[0, 1], normals[:-1] + normals[1:], [0, 1]]))
     place_labels(axes, points, [phase_label(line.hull, index) for index in stable], outwards)
+
+
+def _mark_above(axes: Axes, points: np.ndarray, top: float) -> None:
+    """Show the points that lie above the axes as triangles on their upper edge, with their number."""
+    above = points[points[:, 1] > top, 0]
+    if not len(above):
+        return
+    places = np.unique(above)
+    look: dict[str, Any] = {"color": "#52606d", "markersize": 4, "markeredgewidth": 0, "clip_on": False}
+    axes.plot(places, np.full(len(places), top), "^", label="Above the axis", **look)
+    note = f"{len(above)} above the axis"
+    axes.annotate(note, (1, 1), (0, 4), xycoords="axes fraction", textcoords="offset points", ha="right", fontsize=7)
 
 
 def _simplex(analysis: Analysis, diagram: Diagram) -> Axes:

@@ -13,7 +13,7 @@ from rich.text import Text
 from aiida_csplattice.analysis.phases import Analysis, analyse
 from aiida_csplattice.analysis.results import Results
 from aiida_csplattice.analysis.standings import Standings
-from aiida_csplattice.analysis.text import MEV, mev, printable
+from aiida_csplattice.analysis.text import MEV, mev, printable, small_mev
 from aiida_csplattice.report.notes import guide_remark, hull_cautions
 from aiida_csplattice.report.rows import Row, range_rows, survival_rows
 
@@ -103,10 +103,10 @@ def phase_cells(analysis: Analysis, index: int) -> dict[str, str]:
         "Atoms": str(crystal.record.natoms) if full.unit.name == "atom" else "",
         "Cell": "" if full.unit.name == "atom" else crystal.record.formula,
         "Formation": mev(full.per_unit(index, standing.formation)),
-        "Above": "" if standing.status == "stable" else mev(full.per_unit(index, standing.above_hull)),
-        "Margin": mev(full.per_unit(index, full.margins.get(index))),
+        "Above": "" if standing.status == "stable" else small_mev(full.per_unit(index, standing.above_hull)),
+        "Margin": small_mev(full.per_unit(index, full.margins.get(index))),
         "Status": novelty.kind if novelty else standing.status,
-        "Gain": mev(full.per_unit(index, depth)) if depth and depth > 0 else "",
+        "Gain": small_mev(full.per_unit(index, depth)) if depth and depth > 0 else "",
         "Up to (K)": kelvin(*analysis.disappearance(index)),
         "Lattice": (crystal.record.lattice or "other") if len(analysis.hulls) > 1 else "",
         "ID": full.points.short_id(index),
@@ -135,7 +135,8 @@ def _range(row: Row) -> dict[str, str]:
 
 
 def _survival(row: Row) -> dict[str, str]:
-    shown = {key: "" if value is None else mev(value / MEV) for key, value in row.items() if key.endswith("_meV")}
+    energies = {key: None if value is None else value / MEV for key, value in row.items() if key.endswith("_meV")}
+    shown = {key: mev(value) if key.startswith("formation") else small_mev(value) for key, value in energies.items()}
     return {
         "Phase": row["phase"],
         "Verdict": row["verdict"],

@@ -74,3 +74,10 @@ def test_a_place_that_cannot_be_written(tmp_path):
         with pytest.raises(InputError, match="cannot be written"):
             write_structures(path, [bulk("W")])
     assert [path.read_text() for path in tmp_path.iterdir()] == ["kept"]
+
+
+@pytest.mark.parametrize("name", ["a.cif", "POSCAR"])
+def test_a_structures_file_names_its_id(tmp_path, name):
+    uuid = "1a2b3c4d-0000-4000-8000-000000000000"
+    (path,) = write_structures(tmp_path / name, [bulk("W")], info=[{"uuid": uuid}])
+    assert uuid in path.read_text() and str(ase.io.read(path).symbols) == "W"

@@ -16,8 +16,10 @@ from pymatgen.analysis.phase_diagram import PDEntry, PhaseDiagram
 
 from aiida_csplattice.analysis.phases import analyse
 from aiida_csplattice.analysis.results import Results
+from aiida_csplattice.analysis.text import small_mev
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.quality import GuideQuality
+from aiida_csplattice.report.figures import hull_figure
 from aiida_csplattice.report.page import render_page
 from support.results import campaign, failure, layers, made_up_results, phase, results_of
 from support.services import missing
@@ -34,6 +36,7 @@ PIXELS = """() => {
   const box = hullPlot.canvas.getBoundingClientRect();
   return hullPlot.drawn.spots.map(({ entry, at }) => [entry.index, box.left + at[0], box.top + at[1]]);
 }"""
+FILLS = "(nodes) => nodes.map((node) => node.getAttribute('fill'))"
 BOXES = "(nodes) => nodes.map((node) => node.getBoundingClientRect()).filter((box) => box.width)"
 
 
@@ -124,6 +127,22 @@ def cathode():
 
     metal = phase(bulk("Li"), -1.9, purpose="data")
     return results_of(cell(0, 0), cell(1, -0.02), cell(2, -0.1), cell(4, 0), metal)
+
+
+@cache
+def crowded_edge():
+    """The stable compositions of Ag-Au-Cu, with five compounds on the Ag-rich half of one edge."""
+    names = ["Ag5Au", "Ag4Au", "Ag3Au", "Ag2Au", "Ag3Au2", "AgAu", "AgAu3", "AgAu2Cu", "Au2Cu", "Au3Cu2", "AuCu"]
+    phases = []
+    for name in ["Ag", "Au", "Cu", "AuCu3", *names]:
+        symbols = list(Atoms(name).symbols)
+        fractions = np.unique(symbols, return_counts=True)[1] / len(symbols)
+        phases.append(layers("".join(symbols), -0.1 * (1 - np.square(fractions).sum())))
+    return results_of(*phases)
+
+
+def tetrahedron():
+    return alloy("Mo Nb Ta W")
 
 
 @pytest.fixture(scope="module")
@@ -413,12 +432,12 @@ def test_on_a_phone_nothing_is_covered_and_a_swipe_scrolls(show, system):
     assert page.inner_html("#hull-plot svg") == drawing
 
 
-@pytest.mark.parametrize("results", [with_references, refinement, surface])
+@pytest.mark.parametrize("results", [with_references, refinement, surface, crowded_edge, tetrahedron])
 def test_on_a4_nothing_is_covered_or_cut(show, results):
     page = show(results())
     page.add_style_tag(content=f"body {{ width: {A4_TEXT_WIDTH}px; margin: 0 }}")
     page.emulate_media(media="print")
-    parts = boxes(page, "header, .canvas svg, figcaption, aside, h2, table, .note")
+    parts = boxes(page, "header, .canvas svg, figcaption, #cell, #cell-key, #structure-facts, h2, table, .note")
     assert max(box["right"] for box in parts) <= A4_TEXT_WIDTH
     assert not any(overlap(a, b) for a, b in combinations(parts, 2))
     assert page.eval_on_selector_all(".scroll", "(nodes) => nodes.every((n) => n.scrollWidth <= n.clientWidth)")
@@ -523,3 +542,97 @@ def test_a_campaign_with_no_hull_to_draw_still_opens(show, count):
     page = show(replace(results, phases=(layers("Mo", -1.0),) * count))
     assert "is still running" in page.inner_text("header")
     assert len(texts(page, "#phases tbody tr")) == count
+
+
+# Each label's box, its own dot and whether it has a leader; and every labelled or stable dot. All in the SVG's pixels.
+LABELS = """(svg) => [...svg.querySelectorAll("[data-dot]")].map((group) => {
+  const { x, y, width, height } = group.querySelector("text").getBBox();
+  const leader = group.querySelector("path");
+  const ends = leader && [0, leader.getTotalLength()].map((at) => leader.getPointAtLength(at)).map((p) => [p.x, p.y]);
+  return { text: group.textContent, box: [x, y, width, height], dot: group.dataset.dot.split(" ").map(Number), ends };
+})"""
+
+
+def assert_each_label_names_its_own_dot(labels, dots):
+    for label in labels:
+        middle, half = np.add(label["box"][:2], np.divide(label["box"][2:], 2)), np.divide(label["box"][2:], 2)
+        if label["ends"]:
+            start, end = np.array(label["ends"])
+            assert np.hypot(*(start - label["dot"])) < 1 and (np.abs(end - middle) < half + 5).all(), label
+            assert np.hypot(*(end - start)) > 10, label
+            continue
+        offsets = np.abs(np.array(dots) - middle)
+        for distances in (np.hypot(*offsets.T), np.hypot(*np.maximum(offsets - half, 0).T)):
+            assert dots[distances.argmin()] == pytest.approx(label["dot"], abs=1.1), label
+
+
+@pytest.mark.parametrize(
+    ("results", "choice"),
+    [(crowded_edge, None), (tetrahedron, None), (with_references, "0"), (with_references, "1")],
+    ids=["triangle", "tetrahedron", "full hull", "lattice's hull"],
+)
+def test_a_label_is_nearest_its_own_dot_or_has_a_leader_at_every_width(show, results, choice):
+    page = show(results())
+    if choice:
+        page.select_option("#hull-choice", choice)
+    for width in (320, 390, 600, 768, 1024, 1280):
+        page.set_viewport_size({"width": width, "height": 800})
+        page.evaluate("hullPlot.draw()")
+        stable = page.evaluate("hullPlot.drawn.spots.filter((s) => s.entry.status === 'stable').map((s) => s.at)")
+        labels = page.eval_on_selector("#hull-plot svg", LABELS)
+        assert_each_label_names_its_own_dot(labels, stable)
+        assert not any(overlap(a, b) for a, b in combinations(boxes(page, "#hull-plot .label"), 2))
+        left_out = len(stable) - len(labels)
+        assert texts(page, "#hull-plot .footnote") == [f"No room for {left_out} of the labels" if left_out else ""]
+        assert not left_out or width < 600 or len(stable) > 20
+
+
+def test_the_labels_of_saved_figures_name_their_own_dots(show, tmp_path):
+    page = show(crowded_edge())
+    page.goto(saved(page, "#hull-plot >> text=SVG", tmp_path).as_uri())
+    labels = page.eval_on_selector("svg", LABELS)
+    assert len(labels) == len(crowded_edge().phases)
+    assert_each_label_names_its_own_dot(labels, [label["dot"] for label in labels])
+
+    (axes,) = hull_figure(analyse(crowded_edge())).axes
+    leaders = [axes.transData.transform(segment) for segment in axes.collections[-1].get_segments()]
+    labels = []
+    for text in axes.texts:
+        dot = axes.transData.transform(text.xy)
+        ends = next((leader.tolist() for leader in leaders if np.allclose(leader[0], dot)), None)
+        labels.append({"text": text.get_text(), "box": text.get_window_extent().bounds, "dot": dot, "ends": ends})
+    assert_each_label_names_its_own_dot(labels, [label["dot"] for label in labels])
+
+
+def test_a_saved_figure_shows_what_lies_above_its_axis(show, tmp_path):
+    results = replace(alloy("Mo Ta"), phases=(*alloy("Mo Ta").phases, layers("MoTaMoMoTaTa", 5.0)))
+    page = show(results)
+    assert re.search(r"\d above the axis", saved(page, "#hull-plot >> text=SVG", tmp_path).read_text())
+    assert len(boxes(page, "#hull-plot .beyond path")) == 1
+    (axes,) = hull_figure(analyse(results)).axes
+    assert any(re.fullmatch(r"\d+ above the axis", text.get_text()) for text in axes.texts)
+
+
+def test_a_small_margin_reads_as_what_it_is(show):
+    energies = {"Mo": 0, "Ta": 0, "MoTa": -0.18, "MoMoTa": -0.120012, "MoTaTa": -0.120977}
+    page = show(results_of(*(layers(name, energy) for name, energy in energies.items())))
+    assert column(page, "Margin")[1::2] == ["0.012", "0.98"]
+    values = [0, 0.0002, 0.012, 0.05, 0.4, 0.977, 0.9999, 1, 1.004, 1.04, 8.37, 30, 100]
+    assert page.evaluate("(values) => values.map(small)", values) == [small_mev(value / 1000) for value in values]
+
+
+def test_a_long_cell_has_a_key_a_zoom_and_its_id(show, tmp_path):
+    long = layers("Mo" * 9 + "Ta" * 9, -0.1)
+    page = show(results_of(layers("Mo", 0), layers("Ta", 0), long))
+    assert texts(page, "#cell-key li") == ["Mo", "Ta"]
+    fills = [page.eval_on_selector_all(f"{part} circle", FILLS) for part in ("#cell-key", "#cell")]
+    assert set(fills[0]) == set(fills[1])
+    at_first = boxes(page, "#cell circle")
+    furthest = max(at_first, key=lambda box: box["x"])
+    page.mouse.click(furthest["x"] + furthest["width"] / 2, furthest["y"] + furthest["height"] / 2)
+    page.click("#cell-in")
+    zoomed, (frame,) = boxes(page, "#cell circle"), boxes(page, "#cell")
+    assert zoomed[0]["width"] > 2 * at_first[0]["width"]
+    rightmost = max(box["x"] + box["width"] / 2 for box in zoomed)
+    assert rightmost == pytest.approx(frame["x"] + frame["width"] / 2, abs=1)
+    assert f"_audit_block_code {long.uuid}" in saved(page, "#download-cif", tmp_path).read_text()

@@ -97,10 +97,10 @@ def _one_structure(kind: str, atoms: Atoms, identifier: str | None, elements: Se
     keys = ("multiplicity", "coulomb_energy", "predicted_energy") if "multiplicity" in atoms.info else ()
     values = "".join(f" {key}={atoms.info[key]:.10g}" for key in keys if key in atoms.info)
     if kind == "poscar":
-        return format_poscar(atoms).replace("\n", f"{values} {SEAL}\n", 1)
+        named = f" {identifier}" if identifier else ""
+        return format_poscar(atoms).replace("\n", f"{named}{values} {SEAL}\n", 1)
     if kind == "cif":
-        names_it = f"# Structure {identifier}\n" if identifier else ""
-        return f"#{values} {SEAL}\n{names_it}{format_cif(atoms)}"
+        return f"#{values} {SEAL}\n{format_cif(atoms, identifier)}"
     return format_structure(atoms) if kind == "atat" else ase_output.ase_bytes(kind, [atoms], elements)
 
 
@@ -139,11 +139,12 @@ def format_poscar(atoms: Atoms) -> str:
     return text.getvalue()
 
 
-def format_cif(atoms: Atoms) -> str:
-    """Return a CIF that lists every atom, in P1."""
+def format_cif(atoms: Atoms, identifier: str | None = None) -> str:
+    """Return a CIF that lists every atom, in P1, with the structure's UUID if it has one."""
     from pymatgen.io.cif import CifWriter
 
-    return str(CifWriter(pymatgen_structure(atoms)))
+    text = str(CifWriter(pymatgen_structure(atoms)))
+    return text.replace("\n_", f"\n_audit_block_code   {identifier}\n_", 1) if identifier else text
 
 
 def pymatgen_entries(atoms_list: Sequence[Atoms], energies: Energies, ids: Sequence[str | None]) -> list[Any]:

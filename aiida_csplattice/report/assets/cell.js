@@ -1,11 +1,14 @@
 // One phase: its cell in 3D, its facts, and its files.
 
-const ELEMENT_COLOURS = ["#56b4e9", "#e69f00", "#5fcfa8", "#e3a1c6", "#f0e442", "#f08a4b", "#c3c9d0", "#9f9bf0"];
+const ELEMENT_COLOURS = ["#56b4e9", "#e69f00", "#5fcfa8", "#e3a1c6", "#f0e442", "#f08a4b", "#c3c9d0", "#9f9bf0", "#b5d96b", "#d9b38c", "#7fd6e0", "#ffffff"];
 const POSITION_SCALE = 1e6;
 const ON_FACE = 0.02; // an atom this close to a face of the cell is drawn on the opposite face too
 const BOND_SLACK = 1.1; // under the 1.155 between the first two shells of bcc
 const MOST_ATOMS_REPEATED = 48;
+const ZOOM_STEP = 1.6;
+const MOST_ZOOM = 20;
 const cellTurn = { yaw: 0.35, pitch: 0.3 };
+const cellView = { zoom: 1, middle: [0, 0, 0] }; // the middle is in Å from the cell's centre
 let model = null;
 
 const distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1], a[2] - b[2]);
@@ -52,9 +55,12 @@ function buildModel(cell, repeat) {
   return { atoms, edges, radius, reach, bonds: pairs.filter((pair) => pair[2] < BOND_SLACK * nearest) };
 }
 
+const cellScale = () => (100 * cellView.zoom) / model.reach;
+const colourOf = (kind) => ELEMENT_COLOURS[kind % ELEMENT_COLOURS.length];
+
 function drawCell() {
-  const [rows, scale] = [camera(cellTurn), 100 / model.reach];
-  const see = (point) => rows.map((row, c) => (c === 1 ? -scale : scale) * dot(row, point));
+  const [rows, scale] = [camera(cellTurn), cellScale()];
+  const see = (point) => rows.map((row, c) => (c === 1 ? -scale : scale) * (dot(row, point) - dot(row, cellView.middle)));
   const r = scale * model.radius;
   const stick = (stroke, width) => ([a, b]) => {
     const trim = model.radius / distance(a, b); // a stick starts on the ball's surface
@@ -64,13 +70,38 @@ function drawCell() {
   };
   const ball = ({ kind, at }) => {
     const [x, y, depth] = see(at);
-    const fill = ELEMENT_COLOURS[kind % ELEMENT_COLOURS.length];
+    const fill = colourOf(kind);
     const circle = shape("circle", { cx: x, cy: y, r, fill, stroke: INK, "stroke-width": 0.5 });
     const label = shape("text", { x, y: y + 0.35 * r, "font-size": r, "text-anchor": "middle", fill: INK }, DATA.elements[kind]);
     return { depth, nodes: [circle, label] };
   };
   const pieces = [...model.edges.map(stick(INK, 0.6)), ...model.bonds.map(stick("#c3c9d0", 0.2 * r)), ...model.atoms.map(ball)];
   byId("cell").replaceChildren(...pieces.sort((a, b) => a.depth - b.depth).flatMap((piece) => piece.nodes));
+  byId("cell-in").disabled = cellView.zoom >= MOST_ZOOM;
+  byId("cell-out").disabled = cellView.zoom <= 1;
+}
+
+// In a long cell, the balls are too small for their letters.
+function drawKey(phase) {
+  const swatch = (kind) => shape("svg", { viewBox: "-6 -6 12 12" }, shape("circle", { r: 5.5, fill: colourOf(kind), stroke: INK, "stroke-width": 0.5 }));
+  const items = DATA.elements.flatMap((name, kind) => (phase.counts[kind] ? [element("li", {}, swatch(kind), name)] : []));
+  byId("cell-key").replaceChildren(...items);
+}
+
+function zoomCell(factor) {
+  const zoom = cellView.zoom * factor;
+  Object.assign(cellView, zoom > 1.01 ? { zoom } : { zoom: 1, middle: [0, 0, 0] });
+  drawCell();
+}
+
+// Bring the atom nearest to a click to the middle, so that zooming and turning go about it.
+function centreOn([x, y]) {
+  const { clientWidth: width, clientHeight: height } = byId("cell");
+  const pixelsPerAngstrom = (cellScale() * Math.min(width, height)) / 200;
+  const [right, up] = camera(cellTurn);
+  const clicked = [dot(right, cellView.middle) + (x - width / 2) / pixelsPerAngstrom, dot(up, cellView.middle) - (y - height / 2) / pixelsPerAngstrom];
+  cellView.middle = least(model.atoms, ({ at }) => apart(clicked, [dot(right, at), dot(up, at)])).at;
+  zoomCell(cellView.zoom > 1 ? 1 : ZOOM_STEP);
 }
 
 function cellChoices(phase) {
@@ -84,12 +115,14 @@ function showCell() {
   const { phase } = view.entry;
   const [, cell, repeat] = cellChoices(phase)[byId("cell-choice").value];
   model = { ...buildModel(unpackCell(phase, cell), repeat), phase };
+  Object.assign(cellView, { zoom: 1, middle: [0, 0, 0] });
+  drawKey(phase);
   drawCell();
 }
 
 function facts(entry) {
   const { phase } = entry;
-  const energy = (key) => (entry[key] == null ? null : `${fixed(perUnit(entry, key))} ${entry.reservoir ? "meV/atom" : view.hull.unit}`);
+  const energy = (key) => (entry[key] == null ? null : `${energyText(entry, key)} ${entry.reservoir ? "meV/atom" : view.hull.unit}`);
   const sources = { search: "the campaign", data: "imported data", reference: "a reference", competitor: "another lattice", refine: "a refinement", disordered: "a disordered cell" };
   const source = [sources[phase.source], phase.method, phase.round == null ? "" : `round ${phase.round}`, phase.origin];
   const predicted = view.hull === HULLS[0] && phase.predicted != null && [phase.predicted, phase.std].filter((x) => x != null);
@@ -138,7 +171,8 @@ function cif(phase) {
   const angle = (i, j) => (Math.acos(dot(vectors[i], vectors[j]) / (lengths[i] * lengths[j])) * 180) / Math.PI;
   const angles = { alpha: angle(1, 2), beta: angle(0, 2), gamma: angle(0, 1) };
   return [
-    `data_${phase.formula}`,
+    `data_${[phase.formula, phase.uuid.slice(0, 8)].filter(Boolean).join("_")}`,
+    ...(phase.uuid ? [`_audit_block_code ${phase.uuid}`] : []),
     ...lengths.map((length, i) => `_cell_length_${"abc"[i]} ${length.toFixed(6)}`),
     ...Object.entries(angles).map(([name, degrees]) => `_cell_angle_${name} ${degrees.toFixed(6)}`),
     ...["_symmetry_space_group_name_H-M 'P 1'", "loop_", "_symmetry_equiv_pos_as_xyz", "'x, y, z'", "loop_"],
@@ -158,7 +192,9 @@ function wireStructure() {
     turnBy(cellTurn, step);
     drawCell();
   };
-  onPointer(byId("cell"), { drag: ({ step }) => turn(step) });
+  onPointer(byId("cell"), { drag: ({ step }) => turn(step), click: ({ from }) => centreOn(from) });
+  byId("cell-in").onclick = () => zoomCell(ZOOM_STEP);
+  byId("cell-out").onclick = () => zoomCell(1 / ZOOM_STEP);
   onArrows(byId("cell"), turn);
   byId("cell-choice").onchange = showCell;
   byId("download-poscar").onclick = () => saveStructure(poscar, "vasp");

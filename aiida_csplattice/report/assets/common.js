@@ -13,6 +13,16 @@ const padded = ([low, high], share) => [low - share * (high - low || 1), high + 
 const least = (items, cost) => items.reduce((best, item) => (cost(item) < cost(best) ? item : best), items[0]);
 const fixed = (value, digits = 1) => (value == null ? "" : (Number(value.toFixed(digits)) || 0).toFixed(digits).replace("-", "−"));
 
+// A margin or a height above the hull never reads as 0 or 1 meV unless it is, since its verdict changes there.
+function small(value) {
+  if (value == null) return "";
+  if (value > 0 && value < 0.001) return "<0.001";
+  if (value > 0.999 && value < 1) return "0.999";
+  let digits = value > 0 && value < 1.05 ? 2 : 1;
+  if ((value > 0 && value < 0.1) || Math.abs(value - 1) < 0.005) digits = 3;
+  return fixed(value, digits).replace(/(\.\d\d*?)0+$/, "$1");
+}
+
 function rowsOf(columns) {
   const keys = Object.keys(columns);
   return columns[keys[0]].map((_, row) => Object.fromEntries(keys.map((key) => [key, columns[key][row]])));
@@ -26,6 +36,7 @@ const HULLS = DATA.hulls.map((hull) => {
   return { ...hull, entries, of: new Map(entries.map((entry) => [entry.index, entry])) };
 });
 const perUnit = (entry, key) => (entry[key] == null ? null : entry[key] * entry.scale);
+const energyText = (entry, key) => (key === "formation" ? fixed : small)(perUnit(entry, key));
 const nameOf = ({ formula, phase }) => [formula, phase.kind, phase.uuid.slice(0, 8)].filter(Boolean).join(" · ");
 
 function element(tag, properties, ...children) {

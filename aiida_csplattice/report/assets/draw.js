@@ -5,7 +5,7 @@
 // { x, y, text, bold, towards }, the most important first.
 
 const FONT = "Arial, Helvetica, sans-serif";
-const LINE_HEIGHT = 15;
+const LEADER = { stroke: "#a8430b", width: 1 }; // unlike any tie line
 const ruler = document.createElement("canvas").getContext("2d");
 
 function textWidth(text, bold) {
@@ -30,6 +30,8 @@ function marks(places, { symbol, colour, size, label }) {
     circle: `m${-r} 0a${r} ${r} 0 1 0 ${d} 0a${r} ${r} 0 1 0 ${-d} 0z`,
     square: `m${-r} ${-r}h${d}v${d}h${-d}z`,
     diamond: `m0 ${-r - 1}l${r + 1} ${r + 1}l${-r - 1} ${r + 1}l${-r - 1} ${-r - 1}z`,
+    up: `m0 ${-r}l${r} ${d}h${-d}z`,
+    down: `m0 ${r}l${r} ${-d}h${-d}z`,
     cross: `m${-r} 0h${d}m${-r} ${-r}v${d}`,
     x: `m${-0.8 * r} ${-0.8 * r}l${0.8 * d} ${0.8 * d}m0 ${-0.8 * d}l${-0.8 * d} ${0.8 * d}`,
   }[form];
@@ -75,38 +77,40 @@ function axes(figure, { left, right, top, bottom }, ranges, place) {
   ];
 }
 
-// Each label takes the free place that is nearest to its point and its direction, or stays out until a zoom makes room.
-function placeLabels(labels, frame) {
-  const taken = labels.map(({ at: [x, y] }) => [x, y, 5, 5]);
-  const isFree = ([x, y, w, h]) =>
-    x - w > frame.left && x + w < frame.right && y - h > frame.top && y + h < frame.bottom &&
-    taken.every((box) => Math.abs(box[0] - x) > box[2] + w || Math.abs(box[1] - y) > box[3] + h);
-  const directions = [-1, 0, 1].flatMap((i) => [-1, 0, 1].map((j) => [i, j])).filter(([i, j]) => i || j);
-  const unit = (v) => v.map((x) => x / (Math.hypot(...v) || 1));
-  return labels.flatMap(({ at, text, bold, towards }) => {
-    const half = [textWidth(text, bold) / 2 + 2, LINE_HEIGHT / 2];
-    const options = directions.flatMap((way) =>
-      (labels.length > 40 ? [8] : [8, 22, 38]).map((gap) => {
-        const end = at.map((x, c) => x + gap * unit(way)[c]);
-        return { gap, end, box: [...end.map((x, c) => x + way[c] * half[c]), ...half], cost: gap - 24 * dot(unit(way), unit([towards[0], -towards[1]])) };
-      }),
-    );
-    const best = options.sort((a, b) => a.cost - b.cost).find(({ box }) => isFree(box));
-    if (!best) return [];
-    taken.push(best.box);
-    const halo = shape("rect", { x: best.box[0] - half[0], y: best.box[1] - half[1], width: 2 * half[0], height: 2 * half[1], fill: "white", "fill-opacity": 0.7 });
-    const leader = best.gap > 8 ? [stroked([[at, best.end]], { stroke: FAINT, width: 0.7 })] : [];
-    return [...leader, halo, writing(text, best.box[0], best.box[1], { class: "label", "font-weight": bold ? "bold" : null })];
+function drawLabels(labels, dots, frame) {
+  const sized = labels.map((label) => ({ ...label, half: [textWidth(label.text, label.bold) / 2 + 2, LINE_HEIGHT / 2] }));
+  const placed = placeLabels(sized, dots, frame);
+  const nodes = placed.map(({ at, end, box, hasLeader, text, bold }) => {
+    const [[x, y], [w, h]] = [box.centre, box.half];
+    const halo = shape("rect", { x: x - w, y: y - h, width: 2 * w, height: 2 * h, fill: "white", "fill-opacity": 0.7 });
+    const leader = hasLeader ? [stroked([[at, end]], LEADER)] : [];
+    const words = writing(text, x, y, { class: "label", "font-weight": bold ? "bold" : null });
+    return shape("g", { "data-dot": pixel(at) }, halo, ...leader, words);
   });
+  return [nodes, labels.length - placed.length];
+}
+
+// Points beyond the top or the bottom of the axes show as triangles at that edge, and the legend counts them.
+function beyondAxes(figure, [[left, right], [bottom, top]]) {
+  if (!figure.x.title) return [];
+  const inWidth = figure.groups.flatMap(({ points }) => points.filter(({ x }) => x >= left && x <= right));
+  const edges = [
+    { symbol: "up", side: "above", y: top, inwards: 4, points: inWidth.filter(({ y }) => y > top) },
+    { symbol: "down", side: "below", y: bottom, inwards: -4, points: inWidth.filter(({ y }) => y < bottom) },
+  ];
+  return edges
+    .filter(({ points }) => points.length)
+    .map((edge) => ({ ...edge, mark: { symbol: edge.symbol, colour: "#52606d", size: 8, label: `${edge.points.length} ${edge.side} the axis` } }));
 }
 
 // Return the SVG, the `spots` where its points lie, and the way from pixels back to the axes.
 function drawFigure(figure, width, { zoom, chosen, clip = "frame" }) {
   textWidth(""); // sets the ruler's font
-  const [key, top] = legend(figure, width);
+  const ranges = zoom ?? [figure.x.range, figure.y.range];
+  const beyond = beyondAxes(figure, ranges);
+  const [key, top] = legend({ groups: [...beyond, ...figure.groups], lines: figure.lines }, width);
   const height = top + Math.round(Math.min(figure.height, width));
   const frame = figure.x.title ? { left: 58, right: width - 10, top, bottom: height - 44 } : { left: 0, right: width, top, bottom: height };
-  const ranges = zoom ?? [figure.x.range, figure.y.range];
   let scales = [frame.right - frame.left, frame.bottom - frame.top].map((size, c) => size / (ranges[c][1] - ranges[c][0]));
   if (!figure.x.title) scales = scales.map(() => Math.min(...scales));
   scales[1] *= -1;
@@ -117,15 +121,22 @@ function drawFigure(figure, width, { zoom, chosen, clip = "frame" }) {
     points.map((point) => ({ ...point, at: place([point.x, point.y]) })).filter(({ at: [x, y] }) => x >= frame.left && x <= frame.right && y >= frame.top && y <= frame.bottom);
   const groups = figure.groups.map(({ mark, points }) => ({ mark, spots: placed(points).map((spot) => Object.assign(spot, { mark })) }));
   const box = { x: frame.left, y: frame.top, width: frame.right - frame.left, height: frame.bottom - frame.top };
+  const dots = groups.filter(({ mark }) => mark.symbol !== "cross").flatMap(({ spots }) => spots.map(({ at }) => at));
+  const [labels, unlabelled] = drawLabels(placed(figure.labels ?? []), dots, frame);
+  const footnote = unlabelled ? [writing(`No room for ${unlabelled} of the labels`, width - 4, height + 7, { "text-anchor": "end", fill: "#52606d" })] : [];
+  const fullHeight = height + (unlabelled ? LINE_HEIGHT + 2 : 0);
+  const edgeMarks = beyond.map(({ mark, points, y, inwards }) => marks(points.map(({ x }) => [place([x, y])[0], place([x, y])[1] + inwards]), mark));
   const svg = shape(
     "svg",
-    { viewBox: `0 0 ${width} ${height}`, width, height, role: "img", "aria-label": plain(figure.title), "font-family": FONT, "font-size": 13 },
-    shape("rect", { width, height, fill: "white" }),
+    { viewBox: `0 0 ${width} ${fullHeight}`, width, height: fullHeight, role: "img", "aria-label": plain(figure.title), "font-family": FONT, "font-size": 13 },
+    shape("rect", { width, height: fullHeight, fill: "white" }),
     shape("clipPath", { id: clip }, shape("rect", box)),
     ...(figure.x.title ? axes(figure, frame, ranges, place) : []),
     ...placed(chosen ? [chosen] : []).map(({ at: [cx, cy] }) => shape("circle", { class: "chosen", cx, cy, r: 13, fill: "#f0e442" })),
     shape("g", { "clip-path": `url(#${clip})` }, ...figure.lines.map((line) => stroked(line.segments.map((segment) => segment.map(place)), line))),
-    shape("g", {}, ...placeLabels(placed(figure.labels ?? []), frame)),
+    shape("g", {}, ...labels),
+    shape("g", { class: "beyond" }, ...edgeMarks),
+    shape("g", { class: "footnote" }, ...footnote),
     shape("g", { class: "marks" }, ...groups.map(({ mark, spots }) => marks(spots.map(({ at }) => at), mark))),
     key,
   );

@@ -63,10 +63,15 @@ function hullLabels(points) {
   return stable.sort((a, b) => weight(b) - weight(a)).map(({ x, y, entry }) => {
     const bold = corners.includes(entry.index);
     const named = entry.phase.prototype && (dimension === 1 || (!bold && stable.length <= 20));
-    const towards = dimension > 1 ? [x, y] : bold ? [0, 1] : [Math.sign(x - lowest.x), -1];
+    let towards = [x, y]; // outwards
+    if (dimension === 1) towards = bold ? [0, 1] : [Math.sign(x - lowest.x), -1];
+    else if (!bold && y < lowest.y + 1e-6) towards = [0, -1]; // on the lower edge
     return { x, y, bold, towards, text: named ? `${entry.formula} (${entry.phase.kind})` : entry.formula };
   });
 }
+
+// The labels of a triangle's lower edge need a second row.
+const roomBelow = ([low, high]) => [low - 0.06 * (high - low), high];
 
 function hullFigure() {
   const { hull, diagram } = view;
@@ -88,14 +93,14 @@ function hullFigure() {
   };
   const round = (view.stage ?? hull.stages.at(-1))?.round;
   return {
-    ...(frames[diagram.dimension] ?? { height: 560, x: { range: span(0, 0.1) }, y: { range: span(1, 0.08) } }),
+    ...(frames[diagram.dimension] ?? { height: 560, x: { range: span(0, 0.1) }, y: { range: roomBelow(span(1, 0.07)) } }),
     title: `${hull.title} of ${diagram.title}`,
     name: [diagram.title, hull === HULLS[0] ? "hull" : hull.title.toLowerCase(), hull.stages.length > 1 && `round ${round}`],
     lines,
     groups: groups.filter((group) => group.points.length),
     labels: hullLabels(points),
     chosen: view.entry && !view.entry.reservoir && point(view.entry),
-    tip: ({ entry }) => `${nameOf(entry)}\n${fixed(perUnit(entry, "formation"))} ${hull.unit}, ${entry.status === "stable" ? "on" : `${fixed(perUnit(entry, "above"))} above`} the hull`,
+    tip: ({ entry }) => `${nameOf(entry)}\n${fixed(perUnit(entry, "formation"))} ${hull.unit}, ${entry.status === "stable" ? "on" : `${energyText(entry, "above")} above`} the hull`,
     click: ({ entry }) => choose(entry.index),
   };
 }
@@ -105,13 +110,11 @@ const hullPlot = new Plot("hull-plot", hullFigure);
 function drawHull() {
   const { hull, diagram, stage } = view;
   hullPlot.draw();
-  const high = diagram.dimension === 1 ? plottedEntries().filter((entry) => perUnit(entry, "formation") > hullPlot.figure.y.range[1]).length : 0;
   const sentences = [
     stage && `After round ${stage.round}, with the zero of the final hull.`,
     hull.caption,
     diagram.dimension > 1 && "Only the lowest structure at each composition is drawn.",
     diagram.dimension > 3 && "In this projection, different compositions can coincide: choose a subsystem for its tie lines.",
-    high && `Beyond the top of the plot, until you zoom out: ${high} more.`,
   ];
   byId("hull-caption").textContent = sentences.filter(Boolean).join(" ");
   byId("hull-hint").textContent = diagram.dimension ? `Click a point to see its cell, or drag to ${diagram.dimension === 3 ? "turn" : "zoom"}.` : "";

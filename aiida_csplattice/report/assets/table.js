@@ -6,7 +6,7 @@ let rowLimit = ROWS_AT_A_TIME;
 
 const statusOf = (entry) => [entry.status, entry.novelty].filter(Boolean).join(", ");
 const limitOf = (entry) => (entry.status === "stable" && view.hull === HULLS[0] && !view.stage && entry.phase.limit) || null;
-const energyColumn = (title, key) => ({ title, kind: "number", value: (entry) => perUnit(entry, key), cell: (entry) => [fixed(perUnit(entry, key))] });
+const energyColumn = (title, key) => ({ title, kind: "number", value: (entry) => perUnit(entry, key), cell: (entry) => [energyText(entry, key)] });
 
 const COLUMNS = [
   { title: "Formula", value: (entry) => plain(entry.formula), cell: (entry) => rich(entry.formula) },
