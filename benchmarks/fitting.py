@@ -25,7 +25,8 @@ import trainstation
 from aiida_csplattice.dataset.training import Training, load_training
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.io.models.icet import to_icet_atoms
-from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings

@@ -15,8 +15,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aiida_csplattice.io.models.icet import to_icet_atoms
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.named import named_lattice
-from aiida_csplattice.lattice.ordering import Ordering, end_members
+from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import distinct_supercells
 from aiida_csplattice.potentials.clusters.space import ClusterSpace

@@ -14,7 +14,8 @@ from icet.tools import enumerate_structures
 from aiida_csplattice.dataset.training import load_training
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.io.models.icet import to_icet
-from aiida_csplattice.lattice.ordering import element_counts, end_members, to_atoms
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import element_counts, to_atoms
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings

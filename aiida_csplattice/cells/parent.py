@@ -6,9 +6,10 @@ from ase import Atoms
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.formulas import NON_METALS
+from aiida_csplattice.lattice.checks import MAX_SITES
 from aiida_csplattice.lattice.mapping import map_structure
 from aiida_csplattice.lattice.named import NAMES, named_lattice
-from aiida_csplattice.lattice.parent import MAX_SITES, Lattice
+from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.symmetry import call_spglib
 
 #: In Å. A relaxed atom lies up to this far from the image of its partner in another primitive cell.

@@ -40,7 +40,7 @@ def shells_within(occupancies: Occupancies, radius: float) -> list[Shell]:
     """Return the shells of the mixing sites up to `radius` Å, nearest first."""
     lattice, mixing = occupancies.lattice, occupancies.mixing
     pairs = []
-    for basis in np.flatnonzero(mixing):
+    for basis in np.flatnonzero(mixing).tolist():
         others = sites_within(lattice, basis, radius)[1:]
         others = others[mixing[others[:, 0]]]
         pairs.append(np.stack(np.broadcast_arrays([basis, 0, 0, 0], others), axis=1))

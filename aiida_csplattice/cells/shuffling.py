@@ -24,7 +24,7 @@ def random_ordering(content: CellContent, hnf: Hnf, rng: np.random.Generator) ->
     """Return a random allowed ordering of a supercell with this content."""
     lattice = content.lattice
     ordering = shuffled(lattice, hnf, content.filling, rng, groups=content.given.groups)
-    if not lattice.excluded or are_allowed(lattice, [ordering])[0]:
+    if not lattice.has_exclusions or are_allowed(lattice, [ordering])[0]:
         return ordering
     labels, partners = ordering.array.copy(), swap_partners(content)
     is_atom = np.tile(lattice.element_index >= 0, (content.ncells, 1))

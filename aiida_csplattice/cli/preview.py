@@ -12,7 +12,7 @@ from aiida_csplattice.cli.output import check_output, finish, say
 from aiida_csplattice.cli.reading import files_read, print_reading
 from aiida_csplattice.data.structures import structure_node
 from aiida_csplattice.dataset.records import Start
-from aiida_csplattice.lattice.ordering import end_members
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.first import ideal_start
 from aiida_csplattice.naming.names import ordering_name, structure_name

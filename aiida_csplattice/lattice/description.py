@@ -1,75 +1,38 @@
-"""A lattice in words, for a terminal and for a notebook."""
+"""The parts of a lattice's description, for a terminal and for a notebook."""
 
+from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 from ase.geometry import cell_to_cellpar
 
-from aiida_csplattice.lattice.constraints import charge_rows, describe_rows
-
-if TYPE_CHECKING:
-    from aiida_csplattice.lattice.parent import Lattice
-
-_GEOMETRIES = {
-    "bulk": "bulk crystal",
-    "slab": "slab on a substrate, whose cell is kept",
-    "sheet": "free sheet, whose cell relaxes in its plane",
-}
-_COLUMNS = ("Site", "Species", "Fractional position", "Fixed")
+Table = Sequence[Sequence[str]]  # whose first row is its heading
 
 
-def facts(lattice: "Lattice") -> dict[str, str]:
-    """Return what sets the lattice apart from a plain bulk alloy, by name. For one of those, it is empty."""
-    found = {}
-    if lattice.geometry != "bulk":
-        found["Geometry"] = _GEOMETRIES[lattice.geometry]
-    if lattice.held:
-        found["Fixed sites"] = f"{lattice.fixed.any(axis=1).sum()} of {lattice.nsites}"
-    if lattice.charges:
-        ranges = (f"{name} {a:+g}" + f" to {b:+g}" * (a != b) for name, a, b in lattice.charges)
-        found["Charges"] = ", ".join(ranges)
-    if rows := [row for row in lattice.conditions if row not in charge_rows(lattice.charges)]:
-        found["Constraints"] = ", ".join(describe_rows(rows, lattice.elements))
-    if lattice.excluded:
-        sites = (lattice.positions[lattice.exclusions[..., 0]] + lattice.exclusions[..., 1:]) @ lattice.cell
-        longest = np.linalg.norm(sites[:, 1] - sites[:, 0], axis=1).max()
-        found["Exclusions"] = f"sites up to {longest:.2f} Å apart are never both filled"
-    return found
+def cell_line(cell: np.ndarray) -> str:
+    """Return the edges and angles of a primitive cell."""
+    a, b, c, *angles = cell_to_cellpar(cell)
+    return f"Primitive cell: {a:.3f}, {b:.3f}, {c:.3f} Å; {', '.join(f'{angle:.1f}°' for angle in angles)}"
 
 
-def as_text(lattice: "Lattice") -> str:
-    """Return a heading, the cell, the `facts` and a line for each site."""
-    rows = [_COLUMNS, *_sites(lattice)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  ".join(map(str.ljust, row[: 3 + bool(lattice.held)], widths)).rstrip() for row in rows]
-    return "\n".join([*_heading(lattice), *table])
+def site_table(allowed: Sequence[Sequence[str]], positions: np.ndarray, fixed: np.ndarray) -> list[list[str]]:
+    """Return a row for each site. The directions in which it is fixed are there only if some site has any."""
+    table = [["Site", "Species", "Fractional position", "Fixed"]]
+    for number, (species, position, flags) in enumerate(zip(allowed, positions, fixed, strict=True), start=1):
+        coordinates = " ".join(f"{x:z.4f}" for x in position)
+        directions = "".join(axis for axis, is_fixed in zip("xyz", flags, strict=True) if is_fixed)
+        table.append([str(number), ", ".join(species), coordinates, directions])
+    return table if fixed.any() else [row[:-1] for row in table]
 
 
-def as_html(lattice: "Lattice") -> str:
-    """Return `as_text` with the sites in a table."""
-    rows = [("th", _COLUMNS), *(("td", row) for row in _sites(lattice))]
-    cells = ("".join(f"<{tag}>{escape(text)}</{tag}>" for text in row[: 3 + bool(lattice.held)]) for tag, row in rows)
-    return f"<p>{'<br>'.join(map(escape, _heading(lattice)))}</p><table><tr>{'</tr><tr>'.join(cells)}</tr></table>"
+def as_text(heading: Sequence[str], table: Table) -> str:
+    """Return the lines of a heading, and a table in columns."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join([*heading, *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)])
 
 
-def _heading(lattice: "Lattice") -> list[str]:
-    a, b, c, *angles = cell_to_cellpar(lattice.cell)
-    return [
-        f"Lattice {lattice.name} of {'-'.join(lattice.elements)}, with {len(lattice.symmetry)} symmetry operations",
-        f"Primitive cell: {a:.3f}, {b:.3f}, {c:.3f} Å; {', '.join(f'{angle:.1f}°' for angle in angles)}",
-        *(f"{name}: {text}" for name, text in facts(lattice).items()),
-        *lattice.notes,
-    ]
-
-
-def _sites(lattice: "Lattice") -> list[tuple[str, ...]]:
-    return [
-        (
-            str(index + 1),
-            ", ".join(species),
-            " ".join(f"{x:.4f}" for x in lattice.positions[index].round(4) + 0.0),
-            "".join(np.array(list("xyz"))[lattice.fixed[index]]),
-        )
-        for index, species in enumerate(lattice.allowed)
-    ]
+def as_html(heading: Sequence[str], table: Table) -> str:
+    """Return the same in HTML."""
+    names = "".join(f"<th>{escape(text)}</th>" for text in table[0])
+    rows = ["".join(f"<td>{escape(text)}</td>" for text in row) for row in table[1:]]
+    return f"<p>{'<br>'.join(map(escape, heading))}</p><table><tr>{'</tr><tr>'.join([names, *rows])}</tr></table>"

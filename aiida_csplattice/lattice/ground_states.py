@@ -3,9 +3,10 @@
 from ase import Atoms
 from ase.data import atomic_numbers, reference_states
 
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.mapping import MappingLimits, map_structure
 from aiida_csplattice.lattice.named import NAMES
-from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import Lattice
 
 _SIMPLE = ("bcc", "fcc", "hcp", "sc", "diamond", "bct", "rhombohedral")

@@ -1,14 +1,12 @@
 """Orderings: a supercell and one small integer for each of its sites."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
-from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import cartesian
 from aiida_csplattice.lattice.slabs import fix_atoms
@@ -17,7 +15,6 @@ from aiida_csplattice.lattice.supercells import Hnf, hnf_matrix, supercell_sites
 _DIGITS = b"0123456789abcdef"
 _TO_TEXT = bytes.maketrans(bytes(range(len(_DIGITS))), _DIGITS)
 _FROM_TEXT = bytes.maketrans(_DIGITS, bytes(range(len(_DIGITS))))
-MAX_END_MEMBERS = 256
 
 
 class Ordering(NamedTuple):
@@ -69,7 +66,7 @@ def to_atoms(lattice: Lattice, ordering: Ordering, supercell: np.ndarray | None 
     symbols = [lattice.elements[index] for index in elements[order]]
     atoms = Atoms(symbols, cartesian(lattice, sites[order]), cell=cell, pbc=lattice.pbc)
     atoms.wrap()
-    if lattice.held:
+    if lattice.has_fixed_sites:
         fix_atoms(atoms, lattice.fixed[sites[order, 0]])
     return atoms
 
@@ -82,26 +79,3 @@ def element_counts(lattice: Lattice, orderings: Sequence[Ordering]) -> np.ndarra
     species = lattice.element_index[np.arange(lattice.nsites), labels.reshape(-1, lattice.nsites)].ravel() + 1
     bins = np.repeat(np.arange(len(orderings)) * columns, sizes) + species
     return np.bincount(bins, minlength=len(orderings) * columns).reshape(-1, columns)[:, 1:]
-
-
-def end_members(lattice: Lattice) -> list[Ordering]:
-    """Return canonical orderings that span every allowed composition: on a simple lattice, the pure elements.
-
-    Under constraints or exclusions they are the smallest at the corners of the region, and may have several cells.
-    """
-    from aiida_csplattice.lattice.composition.corners import corner_orderings  # which builds on this module
-
-    return list(corner_orderings(lattice)) if lattice.is_constrained else uniform_orderings(lattice)
-
-
-def uniform_orderings(lattice: Lattice) -> list[Ordering]:
-    """Return the orderings with one species on each set of equivalent sites, allowed or not, but for the empty one."""
-    orbits, orbit_of_site = np.unique(lattice.symmetry.site_map.min(axis=0), return_inverse=True)
-    if np.prod([float(len(lattice.allowed[site])) for site in orbits]) > MAX_END_MEMBERS:
-        # Sites with the same species are then filled alike, which still reaches the extreme compositions.
-        orbits, orbit_of_site = np.unique(lattice.sublattices, return_inverse=True)
-    choices = [range(len(lattice.allowed[site])) for site in orbits]
-    if np.prod([float(len(choice)) for choice in choices]) > MAX_END_MEMBERS:
-        raise InputError(f"The lattice has more than {MAX_END_MEMBERS} end members, which is the limit.")
-    members = [Ordering((1, 0, 1, 0, 0, 1), bytes(labels[i] for i in orbit_of_site)) for labels in product(*choices)]
-    return [member for member, counts in zip(members, element_counts(lattice, members), strict=True) if counts.any()]

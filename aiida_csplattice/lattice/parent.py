@@ -2,36 +2,36 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
 from typing import Any, Literal, Self, cast, get_args
 
 import numpy as np
-from ase.data import atomic_numbers, chemical_symbols, covalent_radii
-from ase.geometry import get_distances
 from numpy.typing import ArrayLike
 
 from aiida_csplattice import composition_text
 from aiida_csplattice.errors import InputError, check_format_version, did_you_mean
-from aiida_csplattice.lattice.constraints import Charges, Row, charge_rows, distinct_rows, parse_charges, read_charges
-from aiida_csplattice.lattice.description import as_html, as_text
+from aiida_csplattice.lattice.checks import MAX_GIVEN_SITES, MAX_SITES, check_site_count, checked_sites
+from aiida_csplattice.lattice.constraints import (
+    Charges,
+    Row,
+    charge_rows,
+    describe_rows,
+    distinct_rows,
+    parse_charges,
+    read_charges,
+)
+from aiida_csplattice.lattice.description import as_html, as_text, cell_line, site_table
+from aiida_csplattice.lattice.exclusions import exclusions_from_rows, find_exclusions
 from aiida_csplattice.lattice.idealise import idealised
 from aiida_csplattice.lattice.slabs import LEAST_VACUUM, is_cut_from_bulk, periodic_directions, upright
 from aiida_csplattice.lattice.symmetry import Symmetry, find_symmetry, primitive_cell, symmetrise
 
 VACANCY = composition_text.VACANCY
-MAX_ELEMENTS = 12
-MAX_SITES = 200  # of the primitive cell
-MAX_GIVEN_SITES = 2000  # before reduction to the primitive cell
-_COINCIDENT = 0.05  # Å between two sites that are really one
-# Atoms cannot be closer than this share of the sum of their covalent radii. The U-O bond of uranyl is at 0.67.
-_OVERLAP = 0.65
-_SHORTEST_BOND = 1.05  # Å. Only a bond of hydrogen to another element is shorter in a crystal.
-_LONGEST_EXCLUSION = 10.0  # Å
 
 Geometry = Literal["bulk", "slab", "sheet"]
 GEOMETRIES: tuple[Geometry, ...] = get_args(Geometry)
+_MEANINGS = {"slab": "slab on a substrate, whose cell is kept", "sheet": "free sheet, whose cell relaxes in its plane"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,16 +50,23 @@ class Lattice:
     allowed: tuple[tuple[str, ...], ...]
     name: str = "custom"
     geometry: Geometry = "bulk"
-    held: tuple[tuple[bool, ...], ...] = ()  #: `fixed`, or nothing if every site is free
+    #: (basis sites, 3): whether a relaxation holds the site's atom along x, y and z. By default, none is held.
+    fixed: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), dtype=bool))
     charges: Charges = ()  #: each element with its least and greatest charge, or nothing
-    conditions: tuple[Row, ...] = ()  #: the `constraints` other than neutrality
-    excluded: tuple[tuple[int, ...], ...] = ()  #: `exclusions`, each as (basis, other basis, its cell i, j, k)
+    #: The limits that a user has set on the composition. With neutrality, they make up the `constraints`.
+    composition_limits: tuple[Row, ...] = ()
+    #: (pairs, 2, 4): the sites ``(basis, i, j, k)`` that may not both hold an atom. Each pair is listed once.
+    exclusions: np.ndarray = field(default_factory=lambda: exclusions_from_rows([]))
     notes: tuple[str, ...] = ()  #: what the user should be told of how the lattice was read; not stored
     #: The cell of the lattice's file, as rows in units of the primitive vectors; not stored.
     given_cell: tuple[tuple[int, ...], ...] = ()
     #: A number for each site, or nothing. Sites with unlike marks, such as unlike occupancies, are never equivalent.
     #: Only lattices that `order` and `sqs` read have marks, and they are not stored.
     marks: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not len(self.fixed):
+            object.__setattr__(self, "fixed", np.zeros((self.nsites, 3), dtype=bool))
 
     @classmethod
     def create(
@@ -83,7 +90,7 @@ class Lattice:
         that may be vacant from their atoms' radii. A lattice that is known to be `flat` is a slab or a sheet whatever
         its vacuum. `fixed` is (sites, 3), along x, y and z. With `idealise`, a nearly symmetric lattice becomes so.
         """
-        vectors, sites, species = _checked(cell, positions, allowed, limit=MAX_GIVEN_SITES)
+        vectors, sites, species = checked_sites(cell, positions, allowed, limit=MAX_GIVEN_SITES)
         if geometry not in (None, *GEOMETRIES):
             raise InputError(f"Unknown geometry {geometry!r}.{did_you_mean(str(geometry), GEOMETRIES)}")
         flags = np.zeros((len(sites), 3), bool) if fixed is None else np.array(fixed, bool).reshape(len(sites), 3)
@@ -105,7 +112,7 @@ class Lattice:
                 f"The lattice {name} is nearly symmetric, and is given that symmetry: sites move by up to "
                 f"{moved:.3f} Å, and the cell by {strain:.1%}. To keep it as it is, give it 'idealise: false'."
             )
-        _check_site_count(len(sites), MAX_SITES)
+        check_site_count(len(sites), MAX_SITES)
         species = tuple(distinct[kind][0] for kind in kinds)
         flags = _turned_flags(np.array([distinct[kind][1] for kind in kinds]), normal)
         if flat and geometry is None:
@@ -114,11 +121,14 @@ class Lattice:
             )
         sites = sites - np.floor(sites + 1e-3)
         vectors, sites = symmetrise(vectors, sites, find_symmetry(vectors, sites, kinds, flat=flat))
-        held = tuple(map(tuple, flags.tolist())) if flags.any() else ()
-        excluded = _close_pairs(vectors, sites, species, min_distance, flat=flat)
-        lattice = cls(vectors, sites, species, name, cast(Geometry, geometry or "bulk"), held, excluded=excluded)
-        lattice = replace(
-            lattice,
+        lattice = cls(
+            vectors,
+            sites,
+            species,
+            name,
+            cast(Geometry, geometry or "bulk"),
+            fixed=flags,
+            exclusions=find_exclusions(vectors, sites, species, min_distance, flat=flat),
             notes=tuple(notes),
             given_cell=_as_multiples(given_vectors, vectors, flat=flat),
             marks=tuple(distinct[kind][2] for kind in kinds) if marks else (),
@@ -134,10 +144,10 @@ class Lattice:
         """Whether the crystal repeats along each cell vector."""
         return True, True, self.geometry == "bulk"
 
-    @cached_property
-    def fixed(self) -> np.ndarray:
-        """(basis sites, 3): whether a relaxation holds the site's atom along x, y and z."""
-        return np.array(self.held or np.zeros((self.nsites, 3)), dtype=bool)
+    @property
+    def has_fixed_sites(self) -> bool:
+        """Whether a relaxation holds any atom in place."""
+        return bool(self.fixed.any())
 
     @cached_property
     def constraints(self) -> np.ndarray:
@@ -145,19 +155,18 @@ class Lattice:
 
         An equation, such as neutrality, is two opposite rows.
         """
-        rows = distinct_rows([*charge_rows(self.charges), *self.conditions])
+        rows = distinct_rows([*charge_rows(self.charges), *self.composition_limits])
         return np.array(rows, dtype=np.int64).reshape(-1, len(self.elements))
 
-    @cached_property
-    def exclusions(self) -> np.ndarray:
-        """(pairs, 2, 4): the sites ``(basis, i, j, k)`` that may not both hold an atom. Each pair is listed once."""
-        pairs = [[(first, 0, 0, 0), other] for first, *other in self.excluded]
-        return np.array(pairs, dtype=np.int64).reshape(-1, 2, 4)
+    @property
+    def has_exclusions(self) -> bool:
+        """Whether any two sites may not both hold an atom."""
+        return len(self.exclusions) > 0
 
     @property
     def is_constrained(self) -> bool:
         """Whether some fillings of the sites are forbidden."""
-        return bool(len(self.constraints) or self.excluded)
+        return bool(len(self.constraints) or self.has_exclusions)
 
     @property
     def nsites(self) -> int:
@@ -226,7 +235,7 @@ class Lattice:
         """The two-dimensional lattice with the same sites and axes, if this is a slab in the xy plane that is taken
         as bulk, as format 1 had to. Otherwise the lattice itself."""
         heights, (a, b, c) = self.positions @ self.cell[:, 2], self.cell
-        if self.geometry != "bulk" or self.excluded or np.abs([a[2], b[2], *c[:2]]).max() > 1e-6:
+        if self.geometry != "bulk" or self.has_exclusions or np.abs([a[2], b[2], *c[:2]]).max() > 1e-6:
             return self
         if c[2] - np.ptp(heights) < LEAST_VACUUM or periodic_directions(self.cell, self.positions) != 2:
             return self
@@ -237,10 +246,10 @@ class Lattice:
         """Return the lattice as plain JSON values: in format 1 if a reader of that would miss nothing."""
         later = {
             "geometry": self.geometry,
-            "fixed": [list(site) for site in self.held],
+            "fixed": self.fixed.tolist() if self.has_fixed_sites else [],
             "charges": {element: [least, most] for element, least, most in self.charges},
-            "constraints": [list(row) for row in self.conditions],
-            "exclusions": [list(pair) for pair in self.excluded],
+            "constraints": [list(row) for row in self.composition_limits],
+            "exclusions": [[first[0], *second] for first, second in self.exclusions.tolist()],
         }
         later = {key: value for key, value in later.items() if value}
         if self.geometry == "bulk" and self.without_stacking is self:
@@ -259,25 +268,25 @@ class Lattice:
         """Rebuild a lattice exactly as stored, since stored orderings refer to its cell and its order of sites."""
         check_format_version(stored, "lattice")
         try:
-            checked = _checked(stored["cell"], stored["positions"], stored["allowed"], limit=MAX_SITES)
+            checked = checked_sites(stored["cell"], stored["positions"], stored["allowed"], limit=MAX_SITES)
             lattice = cls(
                 *checked,
                 str(stored["name"]),
                 stored.get("geometry", "bulk"),
-                held=tuple(tuple(map(bool, site)) for site in stored.get("fixed", ())),
-                conditions=tuple(tuple(map(int, row)) for row in stored.get("constraints", ())),
-                excluded=tuple(tuple(map(int, pair)) for pair in stored.get("exclusions", ())),
+                fixed=np.array([list(map(bool, site)) for site in stored.get("fixed", ())]),
+                composition_limits=tuple(tuple(map(int, row)) for row in stored.get("constraints", ())),
+                exclusions=exclusions_from_rows([list(map(int, row)) for row in stored.get("exclusions", ())]),
             ).with_charges(stored.get("charges"))
         except InputError:
             raise
-        except (KeyError, TypeError, ValueError) as error:
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise InputError(f"The stored lattice is damaged: {error}.") from None
         optional = {basis for basis, site in enumerate(lattice.allowed) if VACANCY in site}
         if not (
             lattice.geometry in GEOMETRIES
-            and [len(site) for site in lattice.held] in ([], [3] * lattice.nsites)
-            and all(len(row) == len(lattice.elements) for row in lattice.conditions)
-            and all(len(pair) == 5 and optional.issuperset(pair[:2]) for pair in lattice.excluded)
+            and lattice.fixed.shape == (lattice.nsites, 3)
+            and all(len(row) == len(lattice.elements) for row in lattice.composition_limits)
+            and optional.issuperset(lattice.exclusions[..., 0].ravel().tolist())
         ):
             raise InputError("The stored lattice is damaged: its geometry or its constraints do not fit its sites.")
         return lattice
@@ -286,17 +295,44 @@ class Lattice:
     def _identity(self) -> tuple[Any, ...]:
         # Nodes keep 14 digits, and adding zero turns -0.0 into 0.0.
         sites = (self.cell.round(9) + 0.0).tobytes(), (self.positions.round(9) + 0.0).tobytes(), self.allowed
-        return *sites, self.geometry, self.held, self.constraints.tobytes(), self.excluded, self.marks
+        rules = self.fixed.tobytes(), self.constraints.tobytes(), self.exclusions.tobytes()
+        return *sites, self.geometry, *rules, self.marks
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """What sets the lattice apart from a plain bulk alloy, by name. For one of those, it is empty."""
+        found = {}
+        if self.geometry != "bulk":
+            found["Geometry"] = _MEANINGS[self.geometry]
+        if self.has_fixed_sites:
+            found["Fixed sites"] = f"{self.fixed.any(axis=1).sum()} of {self.nsites}"
+        if self.charges:
+            ranges = (f"{name} {a:+g}" if a == b else f"{name} {a:+g} to {b:+g}" for name, a, b in self.charges)
+            found["Charges"] = ", ".join(ranges)
+        if rows := [row for row in self.composition_limits if row not in charge_rows(self.charges)]:
+            found["Constraints"] = ", ".join(describe_rows(rows, self.elements))
+        if self.has_exclusions:
+            ends = (self.positions[self.exclusions[..., 0]] + self.exclusions[..., 1:]) @ self.cell
+            longest = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).max()
+            found["Exclusions"] = f"sites up to {longest:.2f} Å apart are never both filled"
+        return found
+
+    def _heading(self) -> list[str]:
+        title = f"Lattice {self.name} of {'-'.join(self.elements)}, with {len(self.symmetry)} symmetry operations"
+        return [title, cell_line(self.cell), *(f"{name}: {text}" for name, text in self.facts.items()), *self.notes]
+
+    def _site_table(self) -> list[list[str]]:
+        return site_table(self.allowed, self.positions, self.fixed)
 
     def __repr__(self) -> str:
         sites = ", ".join(f"{count} x {'/'.join(species)}" for species, count in Counter(self.allowed).items())
         return f"<Lattice {self.name}: {self.geometry}, {sites}>"
 
     def __str__(self) -> str:
-        return as_text(self)
+        return as_text(self._heading(), self._site_table())
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return as_html(self._heading(), self._site_table())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Lattice) and self._identity == other._identity
@@ -345,64 +381,3 @@ def _turned_flags(flags: np.ndarray, normal: np.ndarray | None) -> np.ndarray:
     raise InputError(
         "An atom may be fixed wholly or, in a slab, in the plane or across it; not along other directions."
     )
-
-
-def _close_pairs(
-    cell: np.ndarray, positions: np.ndarray, allowed: Sequence[tuple[str, ...]], least: float | None, *, flat: bool
-) -> tuple[tuple[int, ...], ...]:
-    """The pairs of sites that may be vacant, and are closer than `least` or than their smallest atoms can be."""
-    if least is not None and not 0 <= least <= _LONGEST_EXCLUSION:
-        raise InputError(f"min_distance is in Å, from 0 to {_LONGEST_EXCLUSION:g}.")
-    optional = [basis for basis, site in enumerate(allowed) if VACANCY in site and len(site) > 1]
-    if not optional:
-        return ()
-    radii = np.array([min(covalent_radii[atomic_numbers[name]] for name in allowed[b][:-1]) for b in optional])
-    heavy = np.array(["H" not in allowed[basis] for basis in optional])
-    limits = np.maximum(_OVERLAP * (radii[:, None] + radii), _SHORTEST_BOND * np.equal.outer(heavy, heavy))
-    limits = limits if least is None else np.full_like(limits, least)
-    reach = np.ceil(limits.max() * np.linalg.norm(np.linalg.inv(cell), axis=0)).astype(int) + 1
-    offsets, pairs = positions[optional] - positions[optional, None], []
-    for shift in product(*(range(-n, n + 1) for n in reach * [1, 1, not flat])):
-        close = np.linalg.norm((offsets + shift) @ cell, axis=-1).round(6) < limits
-        pairs += [
-            (a, b, *shift) for a, b in np.take(optional, np.argwhere(close)).tolist() if (b, *shift) > (a, 0, 0, 0)
-        ]
-    return tuple(sorted(pairs))
-
-
-def _check_site_count(count: int, limit: int) -> None:
-    if count > limit:
-        raise InputError(f"The lattice has {count} sites in its cell; the limit is {limit}.")
-
-
-def _checked(
-    cell: ArrayLike, positions: ArrayLike, allowed: Sequence[Iterable[str]], *, limit: int
-) -> tuple[np.ndarray, np.ndarray, tuple[tuple[str, ...], ...]]:
-    _check_site_count(len(allowed), limit)
-    species = _checked_species(allowed)
-    try:
-        vectors = np.array(cell, dtype=float).reshape(3, 3)
-        sites = np.array(positions, dtype=float).reshape(len(allowed), 3)
-    except ValueError:
-        raise InputError("A lattice needs three cell vectors, and three coordinates for each site.") from None
-    if not (np.isfinite(vectors).all() and np.isfinite(sites).all()):
-        raise InputError("The lattice's cell or positions hold a value that is not a finite number.")
-    if abs(np.linalg.det(vectors)) <= 1e-4 * np.linalg.norm(vectors, axis=1).prod():
-        raise InputError("The lattice's cell has no volume: its vectors lie in one plane.")
-    if len(sites) <= MAX_SITES:
-        distances = get_distances(sites @ vectors, cell=vectors, pbc=True)[1]
-        for first, second in np.argwhere(np.triu(distances < _COINCIDENT, k=1))[:1]:
-            raise InputError(f"Sites {first + 1} and {second + 1} of the lattice coincide.")
-    return vectors, sites, species
-
-
-def _checked_species(allowed: Sequence[Iterable[str]]) -> tuple[tuple[str, ...], ...]:
-    species = tuple(tuple(sorted(set(site), key=lambda name: (name == VACANCY, name))) for site in allowed)
-    elements = {name for site in species for name in site} - {VACANCY}
-    for name in sorted(elements - set(chemical_symbols[1:]))[:1]:
-        raise InputError(f"Unknown element {name!r}.")
-    if not elements or not all(species):
-        raise InputError("The lattice needs at least one element, and a species for every site.")
-    if len(elements) > MAX_ELEMENTS:
-        raise InputError(f"The lattice has {len(elements)} elements; the limit is {MAX_ELEMENTS}.")
-    return species

@@ -274,7 +274,9 @@ class _Space:
         is_later_and_normal = np.triu(np.abs(directions @ directions.T) < _RIGHT_ANGLE)
         frames = [[row] for row in range(len(rows))]
         for _ in range(1, self.dimensions):
-            frames = [[*frame, row] for frame in frames for row in np.flatnonzero(is_later_and_normal[frame].all(0))]
+            frames = [
+                [*frame, int(row)] for frame in frames for row in np.flatnonzero(is_later_and_normal[frame].all(0))
+            ]
         by_shape: dict[tuple[float, ...], np.ndarray] = {}
         for frame in frames:
             unit = np.vstack([rows[frame], base[self.dimensions :]])

@@ -7,7 +7,8 @@ import numpy as np
 from aiida_csplattice.dataset.history import checked_records, hull_of
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.dataset.repeats import SAME_SCALE
-from aiida_csplattice.lattice.ordering import Ordering, end_members
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 
 _CHECKED_COMPOUNDS = 2  # beside the end members, which alone would not show other mixing energies

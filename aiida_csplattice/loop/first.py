@@ -9,9 +9,10 @@ from ase import Atoms
 
 from aiida_csplattice.dataset.history import checked_records
 from aiida_csplattice.dataset.records import Record, Start
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.ground_states import other_ground_states
 from aiida_csplattice.lattice.mapping import MappingLimits, map_structure
-from aiida_csplattice.lattice.ordering import Ordering, end_members, to_atoms
+from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.checks import orderings_to_check
 from aiida_csplattice.loop.guide import asked_of_guide, first_for_guide

@@ -8,7 +8,8 @@ import numpy as np
 from aiida_csplattice.dataset.history import checked_records, hull_of
 from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.hull.lower import FLAT
-from aiida_csplattice.lattice.ordering import end_members, to_atoms
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.relax.constraints import perturbed
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from aiida_csplattice.hull.lower import Hull
-from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.potentials.base import Posterior, Potential
 
 #: In eV/atom. An error of the random alloy's energy below this moves a transition by some 20 K, and needs no remark.

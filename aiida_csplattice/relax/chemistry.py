@@ -15,7 +15,8 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.relax import ions
 

@@ -7,9 +7,10 @@ from scipy.spatial import ConvexHull
 
 from aiida_csplattice.formulas import formula
 from aiida_csplattice.hull.lower import Hull
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.constraints import distinct_rows, whole_row
-from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import Lattice
 
 _DIGITS = 1e6  # a face of the range becomes a row of integers up to this, rounded outwards

@@ -9,7 +9,8 @@ import numpy as np
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.composition.allowed import are_allowed
-from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercell_choice import cell_count, fitting_operations
 from aiida_csplattice.lattice.supercells import Hnf, distinct_supercells, hermite

@@ -115,7 +115,7 @@ def new_problem(
             )
     pool = unconfined = Pool(lattice, window, window=settings.window_meV / 1000, capacity=settings.max_candidates)
     if not window.is_everything or lattice.is_constrained:
-        free = replace(lattice, charges=(), conditions=())
+        free = replace(lattice, charges=(), composition_limits=())
         unconfined = Pool(free, CompositionWindow.parse(None, free), window=0, capacity=1)
     return Problem(potential.without_guide(), lattice, settings, pool, unconfined, notes)
 

@@ -12,9 +12,10 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import FLAT, Hull
 from aiida_csplattice.lattice.composition.allowed import are_allowed
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.composition.window import CompositionWindow, as_text
 from aiida_csplattice.lattice.given_supercell import checked_supercell, matching_supercell, read_supercell
-from aiida_csplattice.lattice.ordering import element_counts, end_members, to_atoms
+from aiida_csplattice.lattice.ordering import element_counts, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sizes import default_max_atoms
 from aiida_csplattice.lattice.supercell_choice import cell_count, repeated_in

@@ -114,7 +114,7 @@ def random_orderings(
         filling = closest_filling(lattice, wanted, window, max_atoms)
         if filling is not None:
             supercells = distinct_supercells(lattice, ncells)
-            picks = rng.integers(len(supercells), size=_REPAIRS if lattice.excluded else _SHUFFLES)
+            picks = rng.integers(len(supercells), size=_REPAIRS if lattice.has_exclusions else _SHUFFLES)
             found += [random_ordering(lattice, supercells[pick], filling, window, max_atoms, rng) for pick in picks]
     return list(dict.fromkeys(canonical_many(lattice, [ordering for ordering in found if ordering is not None])))
 
@@ -129,7 +129,7 @@ def random_ordering(
 ) -> Ordering | None:
     """Return a random allowed ordering of a supercell with an admissible `filling`, or as near it as exclusions let."""
     ordering = shuffled(lattice, hnf, filling, rng)
-    if not lattice.excluded or are_allowed(lattice, [ordering])[0]:
+    if not lattice.has_exclusions or are_allowed(lattice, [ordering])[0]:
         return ordering
     limits = [(window.inequalities, 0, np.inf), (np.ones(len(lattice.elements)), 1, max_atoms)]
     return nearest_allowed(lattice, ordering, limits, rng)

@@ -7,8 +7,9 @@ import numpy as np
 
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.lattice.canonical import canonical
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.composition.window import CompositionWindow
-from aiida_csplattice.lattice.ordering import Ordering, end_members
+from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.lattice.supercells import distinct_supercells, stabiliser
 from aiida_csplattice.selection.history import spent_orderings, training_set

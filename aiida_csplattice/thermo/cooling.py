@@ -57,7 +57,7 @@ class Cooler:
         self.settings, self.sampler, self.notes = settings, sampler, [SCOPE]
         self.mixture = mixture = Mixture(potential.lattice, settings.composition)
         check_determined(potential, mixture.totals[:-1], mixture.name)
-        self.is_ideal = not (mixture.trades or potential.lattice.excluded)
+        self.is_ideal = not (mixture.trades or potential.lattice.has_exclusions)
         self.model = model = Model(potential, mixture.shares > 0)
         self.zero = Zero(potential)
         orderings, hull = ground_states(potential, mixture.shares > 0, settings.threads)

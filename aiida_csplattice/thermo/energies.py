@@ -9,8 +9,9 @@ from ase.units import kB
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.hull.lower import Hull
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
-from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.base import Posterior, Potential
 from aiida_csplattice.search.run import search

@@ -35,7 +35,7 @@ def filled(
     whole = mixture.filled(cell.ncells, rng, like)
     labels = np.transpose([model.kept[basis].searchsorted(whole[:, basis]) for basis in model.mobile])
     labels, sweeps = labels.ravel().astype(np.uint8), 2
-    while model.lattice.excluded and not are_allowed(model.lattice, cell.orderings(labels)).all():
+    while model.lattice.has_exclusions and not are_allowed(model.lattice, cell.orderings(labels)).all():
         if sweeps > _MOST_SWEEPS:
             raise InputError(f"Found no filling of {mixture.name} in which no two atoms exclude each other.")
         for cost in (4, 6, 9, 20):

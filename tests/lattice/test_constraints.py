@@ -10,12 +10,13 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.formulas import formula
 from aiida_csplattice.io.lattices.load import campaign_lattice, load_lattice
 from aiida_csplattice.lattice.composition.allowed import are_allowed
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.composition.region import campaign_region
 from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.constraints import read_charges
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.ground_states import other_ground_states
-from aiida_csplattice.lattice.ordering import element_counts, end_members, to_atoms
+from aiida_csplattice.lattice.ordering import element_counts, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.selection.space import count_orderings, random_orderings, small_orderings
 from aiida_csplattice.selection.start import first_orderings
@@ -43,7 +44,11 @@ def test_enumeration_is_the_brute_force_filtered():
         neutral = [o for o, counts in zip(every, element_counts(FREE, every), strict=True) if counts @ [-2, 3, 4] == 0]
         assert enumerate_orderings(ZIRCONIA, ncells) == neutral
         lattice = SPECIAL["adsorbates"]
-        apart = [o for o in enumerate_orderings(replace(lattice, excluded=()), ncells) if closest(lattice, o, "O") > 2]
+        apart = [
+            o
+            for o in enumerate_orderings(replace(lattice, exclusions=lattice.exclusions[:0]), ncells)
+            if closest(lattice, o, "O") > 2
+        ]
         assert enumerate_orderings(lattice, ncells) == apart
 
 
@@ -125,7 +130,7 @@ def test_split_sites_exclude_each_other_and_bonded_ones_do_not():
     assert min(closest(lattice, ordering, "Ag") for ordering in every) > 3
     from ase.build import graphene
 
-    assert not load_lattice(graphene(vacuum=7), ["C", "N", "Va"]).excluded
+    assert not load_lattice(graphene(vacuum=7), ["C", "N", "Va"]).has_exclusions
 
 
 def test_a_fixed_compound_has_one_end_member_and_an_alloy_keeps_its_elements():

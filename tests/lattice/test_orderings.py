@@ -8,10 +8,11 @@ from pymatgen.analysis.structure_matcher import StructureMatcher
 from pymatgen.io.ase import AseAtomsAdaptor
 
 from aiida_csplattice.lattice.canonical import canonical
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.kernels import cell_index
 from aiida_csplattice.lattice.named import named_lattice
-from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members, to_atoms
+from aiida_csplattice.lattice.ordering import Ordering, element_counts, to_atoms
 from aiida_csplattice.lattice.sites import transform_sites
 from aiida_csplattice.lattice.supercells import (
     distinct_supercells,

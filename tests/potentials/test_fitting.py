@@ -5,8 +5,9 @@ import pytest
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.canonical import canonical_many
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.named import named_lattice
-from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members, to_atoms
+from aiida_csplattice.lattice.ordering import Ordering, element_counts, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.supercells import distinct_supercells
 from aiida_csplattice.naming.names import structure_name

@@ -7,7 +7,8 @@ import pytest
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.canonical import canonical_many
-from aiida_csplattice.lattice.ordering import Ordering, element_counts, end_members
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.potentials.stored import potential_from_dict

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from aiida_csplattice.lattice.ordering import Ordering, end_members
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.potentials.clusters.space import ClusterSpace
 from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 from aiida_csplattice.potentials.fit.fitting import fit

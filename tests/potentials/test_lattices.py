@@ -57,6 +57,6 @@ def test_split_sites_do_not_shorten_the_range():
     truth = random_expansion(lattice, rng, (4,))
     truth.parameters[2:] = 0.02 * rng.normal(size=truth.space.size - 2)
     potential = fit(lattice, cells[:50], noisy(truth, cells[:50], rng, 0.001))
-    assert lattice.excluded
+    assert lattice.has_exclusions
     assert min(orbit.edges.min() for orbit in potential.space.orbits if orbit.order > 1) == pytest.approx(3.0)
     assert np.std(errors_per_atom(potential, truth, cells[50:])) < 0.001

@@ -45,7 +45,7 @@ CASES = {
 @cache
 def allowed_orderings(name):
     lattice, max_atoms, _ = CASES[name]
-    every = every_ordering(replace(lattice, charges=(), excluded=()), max_atoms)
+    every = every_ordering(replace(lattice, charges=(), exclusions=np.zeros((0, 2, 4), dtype=int)), max_atoms)
     counts = element_counts(lattice, every)
     return [ordering for ordering, row in zip(every, counts, strict=True) if obeys(name, ordering, row)]
 
@@ -53,7 +53,7 @@ def allowed_orderings(name):
 def obeys(name, ordering, counts):
     lattice, _, rule = CASES[name]
     distance = np.inf
-    if lattice.excluded:
+    if lattice.has_exclusions:
         atoms = to_atoms(lattice, ordering)
         distance = neighbor_list("d", atoms[atoms.numbers != atomic_numbers["Pt"]], 3.0).min(initial=np.inf)
     return rule(dict(zip(lattice.elements, counts, strict=True)).get, distance) and (

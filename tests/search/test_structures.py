@@ -5,8 +5,9 @@ import pytest
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.energy_keys import PREDICTED
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.composition.window import CompositionWindow
-from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.search.data_range import narrow_to_range

@@ -6,8 +6,9 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.named import named_lattice
-from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.selection import propose as proposing
 from aiida_csplattice.selection.history import training_set, tried_orderings

@@ -4,9 +4,10 @@ import spglib
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.canonical import canonical_many
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
-from aiida_csplattice.lattice.ordering import element_counts, end_members, to_atoms
+from aiida_csplattice.lattice.ordering import element_counts, to_atoms
 from aiida_csplattice.selection.space import freedom, random_orderings
 from aiida_csplattice.selection.start import first_orderings
 from support.lattices import LATTICES

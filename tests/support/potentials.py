@@ -4,7 +4,8 @@ from functools import reduce
 
 import numpy as np
 
-from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.sites import shell_radii, transform_sites
 from aiida_csplattice.lattice.supercells import hnf_matrix, site_indices, supercell_sites
 from aiida_csplattice.potentials.clusters.space import ClusterSpace

@@ -45,7 +45,7 @@ def anneal(
     scale = max(float(np.sqrt(np.square(changes).mean())), _SAME_ENERGY)
     temperatures = np.geomspace(_HOT * scale, _COLD * scale, _TEMPERATURES)
 
-    ends, energies = [], np.empty(0)
+    ends, energies = list[np.ndarray](), np.empty(0)
     budget, spent, steps = (1 - _NEIGHBOUR_SHARE) * effort, 0.0, _FIRST_SWEEPS * len(cell.free)
     while True:
         run_seconds = ranking.seconds_per_swap * steps * _TEMPERATURES
@@ -86,7 +86,7 @@ def _neighbours(cell: Cell, rows: np.ndarray, count: int, rng: np.random.Generat
     swapped, each = rows[np.arange(count) % len(rows)], np.arange(count)
     swapped[each, a], swapped[each, b] = swapped[each, b], swapped[each, a]
     swapped = swapped[swapped[each, a] != swapped[each, b]]
-    if cell.lattice.excluded and len(swapped):
+    if cell.lattice.has_exclusions and len(swapped):
         swapped = swapped[are_allowed(cell.lattice, [cell.ordering(row) for row in swapped])]
     return swapped
 

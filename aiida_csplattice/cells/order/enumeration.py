@@ -170,6 +170,12 @@ def _set(plan: _Plan, walk: _Walk, depth: int, is_placed: bool) -> None:
         walk.blocked[plan.rivals[rival]] += 1 if is_placed else -1
 
 
+@inlined
+def _bit(place: int, start: int) -> int:
+    """The bit of a place in the mask of a group that begins at `start`. It is 0 beyond the mask."""
+    return _FIRST_BIT >> min(place - start, _BITS)
+
+
 @helper
 def _extend_masks(
     images: np.ndarray, operations: np.ndarray, count: int, start: int, old: np.ndarray, new: np.ndarray
@@ -178,18 +184,18 @@ def _extend_masks(
 
     Return how many masks equal that of the identity or, at the first that is greater, minus the number tested.
     """
-    own = old[0] | (_FIRST_BIT >> min(np.int64(images[0]) - start, _BITS))
+    own = old[0] | _bit(images[0], start)
     equal = 0
     for first in range(0, count, _BLOCK):
         greater, last = 0, min(first + _BLOCK, count)
         if count == len(images):  # all operations, in their own order: this loop is vectorised
             for n in range(np.uint64(first), np.uint64(last)):
-                mask = new[n] = old[n] | (_FIRST_BIT >> min(np.int64(images[n]) - start, _BITS))
+                mask = new[n] = old[n] | _bit(images[n], start)
                 greater += mask > own
                 equal += mask == own
         else:
             for n in range(np.uint64(first), np.uint64(last)):
-                mask = new[n] = old[n] | (_FIRST_BIT >> min(np.int64(images[operations[n]]) - start, _BITS))
+                mask = new[n] = old[n] | _bit(images[operations[n]], start)
                 greater += mask > own
                 equal += mask == own
         if greater:
@@ -208,7 +214,7 @@ def _compare_sites(plan: _Plan, walk: _Walk, depth: int, operation: int) -> int:
     # The set that has the first site which the other lacks is the greater.
     gained = lost = len(walk.row)
     for own in range(first, depth + 1):
-        image = np.int64(plan.permutations[walk.tried[own], operation])
+        image = plan.permutations[walk.tried[own], operation]
         gained = gained if walk.marks[image] else min(gained, image)
         walk.marks[image] = False
     for own in range(first, depth + 1):

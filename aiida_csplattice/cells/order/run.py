@@ -102,7 +102,7 @@ class OrderRun:
         self.cell, self.settings, self.notes = cell, settings, list[str]()
         self.rng = np.random.default_rng(settings.seed)
         distinct, is_exact = count_distinct(cell)
-        self.has_exclusions = bool(cell.lattice.excluded)
+        self.has_exclusions = cell.lattice.has_exclusions
         self.counts = Counts(count_orderings(cell), distinct, "exact" if is_exact else "at least")
         if self.has_exclusions:
             self.counts = replace(self.counts, exactness="at most")

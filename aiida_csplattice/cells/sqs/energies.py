@@ -44,7 +44,7 @@ def sqs_energies(
     energy, reference = float(potential.energies(cell)[0]), zero.energy(counts)
 
     # Sites are independent, and the mean is exact, unless they exclude each other or the lattice is another one.
-    is_exact = content.lattice == potential.lattice and not content.lattice.excluded
+    is_exact = content.lattice == potential.lattice and not content.lattice.has_exclusions
     samples = _random_cells(embedding, content, ordering, 1 if is_exact else _RANDOM_CELLS, rng)
     if is_exact:
         mean, sampling_error = content.ncells * random_energy(potential, content.occupancies.shares), 0.0

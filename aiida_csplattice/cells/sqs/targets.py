@@ -116,7 +116,7 @@ def _reach(occupancies: Occupancies, wanted: Sequence[tuple[int, int]]) -> list[
 
 def _site_functions(species: Sequence[str], shares: np.ndarray) -> np.ndarray:
     """(label, function): the trigonometric basis of ATAT and icet, over the species present by atomic number."""
-    present = sorted(np.flatnonzero(shares), key=lambda label: atomic_numbers.get(species[label], 0))
+    present = sorted(np.flatnonzero(shares).tolist(), key=lambda label: atomic_numbers.get(species[label], 0))
     angles = 2 * np.pi * np.arange(len(present)) / len(present)
     functions = np.zeros((len(species), len(species) - 1))
     for n in range(len(present) - 1):

@@ -16,7 +16,6 @@ from aiida_csplattice.lattice.composition.ions import Ions
 from aiida_csplattice.lattice.composition.occupancies import Occupancies
 from aiida_csplattice.lattice.composition.window import as_text
 from aiida_csplattice.lattice.constraints import read_charges
-from aiida_csplattice.lattice.description import facts
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 
 #: Occupancies that agree to so many decimals are the same.
@@ -39,7 +38,7 @@ def load_disordered(
 
     `spec`, `charges` and `min_distance` are as `load_lattice` takes them.
     """
-    keys = {} if min_distance is None else {"min_distance": min_distance}
+    keys: dict[str, Any] = {} if min_distance is None else {"min_distance": min_distance}
     given = given_sites(spec, keys)
     has_occupancies = given is not None and given.sites.shares is not None and "species" not in given.keys
     measured = None
@@ -89,8 +88,8 @@ def _from_occupancies(sites: Sites, name: str, charges: ChargeSpec, keys: Mappin
     notes = list(lattice.notes)
     if sites.merged:
         notes.append(f"Positions within {SPLIT} Å of each other are taken as one site, at their centre.")
-    if lattice.excluded:
-        notes.append(f"Partly filled {facts(lattice)['Exclusions']}. --min-distance sets that distance.")
+    if lattice.has_exclusions:
+        notes.append(f"Partly filled {lattice.facts['Exclusions']}. --min-distance sets that distance.")
     is_neutral = ions is not None and ions.is_nearly_neutral(shares)
     if ions is not None and not is_neutral:
         notes.append(

@@ -16,10 +16,11 @@ from aiida_csplattice.io.lattices.scale import is_in_angstrom, scaled_to, typica
 from aiida_csplattice.io.structures.names import user_path
 from aiida_csplattice.io.structures.sites import Sites
 from aiida_csplattice.io.text import parse_elements, parse_number, parse_species, read_yaml
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.composition.region import campaign_region
 from aiida_csplattice.lattice.constraints import read_charges
 from aiida_csplattice.lattice.named import NAMES, named_lattice
-from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 
 #: A name, a path, a mapping with a ``file``, a `Lattice`, ASE `Atoms` or a pymatgen `Structure`.

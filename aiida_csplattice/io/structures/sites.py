@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.text import parse_species
-from aiida_csplattice.lattice.parent import MAX_GIVEN_SITES, VACANCY
+from aiida_csplattice.lattice.checks import MAX_GIVEN_SITES
+from aiida_csplattice.lattice.parent import VACANCY
 from aiida_csplattice.lattice.slabs import fix_atoms, fixed_mask, with_vacuum
 
 #: Occupancies that sum to within this of 1 fill a site. Three times 0.33 does.

@@ -14,7 +14,7 @@ def are_allowed(lattice: Lattice, orderings: Sequence[Ordering]) -> np.ndarray:
     """Return whether each ordering has atoms, meets the lattice's constraints, and respects its exclusions."""
     counts = element_counts(lattice, orderings)
     allowed = (counts @ lattice.constraints.T >= 0).all(axis=1) & counts.any(axis=1)
-    if lattice.excluded:
+    if lattice.has_exclusions:
         for index in np.flatnonzero(allowed).tolist():
             ordering = orderings[index]
             filled = lattice.element_index[np.arange(lattice.nsites), ordering.array.reshape(-1, lattice.nsites)] >= 0

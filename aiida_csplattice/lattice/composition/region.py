@@ -4,9 +4,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.constraints import distinct_rows, whole_row
-from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sizes import default_max_atoms
 
@@ -43,9 +44,9 @@ def campaign_region(
 
 
 def _restricted(lattice: Lattice, window: CompositionWindow, max_atoms: int) -> Lattice:
-    bounded = replace(lattice, conditions=distinct_rows(map(whole_row, window.inequalities)))
+    bounded = replace(lattice, composition_limits=distinct_rows(map(whole_row, window.inequalities)))
     with suppress(InputError):  # a corner needs too large a cell, or there are too many
         if element_counts(bounded, end_members(bounded)).sum(axis=1).max() <= max_atoms:
             return bounded
     equations = [row for row in window.rows if tuple(-n for n in row) in window.rows]
-    return replace(lattice, conditions=distinct_rows([*lattice.conditions, *equations]))
+    return replace(lattice, composition_limits=distinct_rows([*lattice.composition_limits, *equations]))

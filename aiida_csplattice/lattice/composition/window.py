@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aiida_csplattice.errors import InputError
-from aiida_csplattice.lattice.composition.corners import MAX_ATOMS
+from aiida_csplattice.lattice.composition.end_members import MAX_ATOMS, end_members
 from aiida_csplattice.lattice.composition.filling import filling_matrices, solve_integers
 from aiida_csplattice.lattice.composition.reading import Conditions, read_composition, without_vacancies
 from aiida_csplattice.lattice.constraints import Row, describe_rows, distinct_rows, whole_row
-from aiida_csplattice.lattice.ordering import element_counts, end_members
+from aiida_csplattice.lattice.ordering import element_counts
 from aiida_csplattice.lattice.parent import Lattice
 
 _ROUNDING = 1e-9  # of an atom fraction in floating point

@@ -17,7 +17,8 @@ from aiida_csplattice.data.structures import atoms_of, structure_node
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.settings import mismatches
 from aiida_csplattice.io.lattices.load import load_lattice
-from aiida_csplattice.lattice.ordering import end_members, to_atoms
+from aiida_csplattice.lattice.composition.end_members import end_members
+from aiida_csplattice.lattice.ordering import to_atoms
 from aiida_csplattice.protocols import PROTOCOLS
 from aiida_csplattice.relax.settings import RelaxerSettings
 from aiida_csplattice.workflows.relaxers import registry

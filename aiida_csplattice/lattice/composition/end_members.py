@@ -1,11 +1,11 @@
-"""The end members of a lattice with constraints or exclusions.
+"""The end members of a lattice: the smallest orderings at the corners of its region of compositions.
 
-Counts of atoms form a cone, whose edges are the corners of the region of compositions. Each constraint cuts the cone
-by a plane through its tip.
+Counts of atoms form a cone, whose edges are those corners. Each constraint cuts the cone by a plane through its tip.
 """
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -19,22 +19,44 @@ from aiida_csplattice.lattice.composition.filling import (
     split_filling,
 )
 from aiida_csplattice.lattice.constraints import describe_rows
-from aiida_csplattice.lattice.ordering import MAX_END_MEMBERS, Ordering, element_counts, uniform_orderings
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import cartesian, shell_radii, sites_within
 from aiida_csplattice.lattice.supercells import distinct_supercells, site_indices
 
+MAX_END_MEMBERS = 256
 MAX_ATOMS = 1000  # of an ordering that a composition needs
 _PACKING_CELLS = {2: 9, 3: 4}  # by dimension: the cells in which the densest packing is looked for
 _PACKING_SITES = 100
 _SUPERCELLS, _SHUFFLES = 16, 8  # arrangements of a corner's composition, of which the most even is taken
 
 
+def end_members(lattice: Lattice) -> list[Ordering]:
+    """Return canonical orderings that span every allowed composition: on a simple lattice, the pure elements.
+
+    Under constraints or exclusions they are the smallest at the corners of the region, and may have several cells.
+    """
+    return list(_corner_orderings(lattice)) if lattice.is_constrained else _uniform_orderings(lattice)
+
+
+def _uniform_orderings(lattice: Lattice) -> list[Ordering]:
+    """Return the orderings with one species on each set of equivalent sites, allowed or not, but for the empty one."""
+    orbits, orbit_of_site = np.unique(lattice.symmetry.site_map.min(axis=0), return_inverse=True)
+    if np.prod([float(len(lattice.allowed[site])) for site in orbits]) > MAX_END_MEMBERS:
+        # Sites with the same species are then filled alike, which still reaches the extreme compositions.
+        orbits, orbit_of_site = np.unique(lattice.sublattices, return_inverse=True)
+    choices = [range(len(lattice.allowed[site])) for site in orbits]
+    if np.prod([float(len(choice)) for choice in choices]) > MAX_END_MEMBERS:
+        raise InputError(f"The lattice has more than {MAX_END_MEMBERS} end members, which is the limit.")
+    members = [Ordering((1, 0, 1, 0, 0, 1), bytes(labels[i] for i in orbit_of_site)) for labels in product(*choices)]
+    return [member for member, counts in zip(members, element_counts(lattice, members), strict=True) if counts.any()]
+
+
 @lru_cache(maxsize=64)
-def corner_orderings(lattice: Lattice) -> tuple[Ordering, ...]:
+def _corner_orderings(lattice: Lattice) -> tuple[Ordering, ...]:
     """Return a smallest allowed ordering at each corner of the region of allowed compositions."""
-    extremes = uniform_orderings(lattice)
-    if lattice.excluded:
+    extremes = _uniform_orderings(lattice)
+    if lattice.has_exclusions:
         extremes = list(dict.fromkeys(packed for member in extremes for packed in _densest(lattice, member)))
     counts = element_counts(lattice, extremes)
     rays = _edges(counts)
@@ -123,7 +145,7 @@ def _smallest(lattice: Lattice, ray: np.ndarray) -> Ordering:
     while most[1] and (x := solve_integers(costs, [(equations, 0, 0), (unknowns[-2:], [least, 1], most)])) is not None:
         supercells = distinct_supercells(lattice, int(x[-2]))
         picks = [supercells[index] for index in rng.permutation(len(supercells))[:_SUPERCELLS]]
-        if lattice.excluded:
+        if lattice.has_exclusions:
             shape, counts = (x[-2] * lattice.nsites, lattice.element_index.shape[1]), x[-1] * ray
             found = [best_labels(lattice, h, rng.random(shape), [(np.eye(len(ray)), counts, counts)]) for h in picks]
         else:
