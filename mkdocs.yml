@@ -1,6 +1,23 @@
 site_name: aiida-csplattice
 theme: {name: readthedocs, highlightjs: false}
 validation: {omitted_files: warn, anchors: warn}
+exclude_docs: "*.py"
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+            extensions: [docs/examples_as_code.py]
+            heading_level: 3
+            members_order: __all__
+            show_bases: false
+            show_root_toc_entry: false
+            show_source: false
+            filters: ["!^_"]
 nav:
   - index.md
   - tutorial.md

@@ -8,7 +8,16 @@ FORMAT_VERSION = 3
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause; the command prints it and exits 2."""
+    """Input that cannot be used. The message names the cause; the command prints it and exits 2.
+
+    Example:
+        >>> from aiida_csplattice.api import make_lattice
+        >>> try:
+        ...     make_lattice("fcc", ["Cu", "Qq"])
+        ... except InputError as error:
+        ...     print("Qq" in str(error))
+        True
+    """
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -14,30 +14,42 @@ from typing import Any
 
 from aiida import orm
 from aiida.common import AiidaException
-from aiida.manage import get_manager
-from aiida.orm.entities import EntityTypes
+from aiida.orm import EntityTypes
 from aiida.tools.archive.abstract import get_format
 from aiida.tools.archive.imports import import_archive
 
 from aiida_csplattice.campaigns.licensed import POTCAR_FILE_TYPE, files_in, is_potcar, without_files
 from aiida_csplattice.campaigns.snapshot import Snapshot, rows_of, take_snapshot
 from aiida_csplattice.errors import InputError
+from aiida_csplattice.workflows.aiida_internals import stored_files
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.processes import RUNNER
 
 _UNFINISHED = "It had not ended when it was exported."
-_BATCH = 1000
+_BATCH = 1000  # rows in memory at once
 
 
 @dataclass(frozen=True, kw_only=True)
 class ArchiveContents:
-    """What an archive holds, and what it tells about its author."""
+    """What an archive holds, and what it tells about its author.
+
+    Attributes:
+        campaigns: The UUIDs of those asked for, and then of those that they build on, refine or are guided by.
+        nodes: The number of nodes.
+        unfinished: The number of processes that had not ended. They count as killed in the archive.
+        withheld_potcars: The number of POTCAR files that were left out, since they are licensed.
+        users: The e-mail address, name and institution of each owner.
+        computers: The label and host name of each computer.
+
+    Example:
+        >>> contents = export_campaigns("cuau", "checked.aiida")
+        >>> len(contents.campaigns), contents.unfinished
+        (1, 0)
+    """
 
     campaigns: tuple[str, ...]
-    """The UUIDs of those asked for, then of those that they were built on or refine."""
     nodes: int
     unfinished: int
-    """Processes that had not ended, and count as killed in the archive."""
     withheld_potcars: int
     users: tuple[str, ...]
     computers: tuple[str, ...]
@@ -46,8 +58,22 @@ class ArchiveContents:
 def export_campaigns(
     campaigns: str | int | Sequence[str | int], path: str | Path, *, overwrite: bool = False
 ) -> ArchiveContents:
-    """Write one campaign or several, with all that they came from, to an archive. The profile is not changed."""
-    path, identifiers = Path(path), [campaigns] if isinstance(campaigns, str | int) else campaigns
+    """Write campaigns, with all that they came from, to an AiiDA archive. The profile is not changed.
+
+    Args:
+        campaigns: One ID or several. An ID is a PK, a UUID or its beginning, or a label.
+        path: The file to write.
+        overwrite: Replace that file if it exists.
+
+    Returns:
+        What the archive holds.
+
+    Example:
+        >>> export_campaigns("cuau", "cuau.aiida").withheld_potcars
+        0
+    """
+    path = Path(path)
+    identifiers = [campaigns] if isinstance(campaigns, str | int) else campaigns
     if path.is_dir() or (path.exists() and not (overwrite and path.is_file())):
         raise InputError(f"{path} exists already. Choose another name, or replace a file with --overwrite.")
     snapshot = take_snapshot([Campaign.find(identifier) for identifier in identifiers])
@@ -120,7 +146,7 @@ def _write_files(writer: Any, nodes: Iterable[int]) -> set[str]:
         for key, name in files_in(row["repository_metadata"]):
             names.setdefault(key, set()).add("POTCAR" if row["node_type"] == POTCAR_FILE_TYPE else name)
     withheld = set()
-    for key, stream in get_manager().get_profile_storage().get_repository().iter_object_streams(list(names)):
+    for key, stream in stored_files(list(names)):
         if is_potcar(names[key], stream):
             withheld.add(key)
         else:

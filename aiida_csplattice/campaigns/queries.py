@@ -16,10 +16,25 @@ from aiida_csplattice.workflows.campaign import Campaign
 
 @dataclass(frozen=True, kw_only=True)
 class CampaignSummary:
-    """One campaign in a few words."""
+    """One campaign in a few words, as `find_campaigns` returns it.
+
+    Attributes:
+        uuid: That of its first WorkChain. It names the campaign in every profile.
+        label: The name that the user gave it, or nothing.
+        elements: Its elements, in alphabetical order.
+        lattice: The lattice's name.
+        relaxer: The relaxer's name.
+        state: ``running``, ``finished``, ``failed`` or ``killed``.
+        relaxations: How many have ended, the failed ones included.
+        stable: The formulas of its newest hull's vertices.
+
+    Example:
+        >>> (summary,) = find_campaigns(["Au", "Cu"])
+        >>> summary.lattice, summary.relaxer, summary.state
+        ('fcc', 'emt', 'finished')
+    """
 
     uuid: str
-    """Of its first WorkChain. It names the campaign in every profile."""
     label: str
     elements: tuple[str, ...]
     lattice: str
@@ -27,25 +42,65 @@ class CampaignSummary:
     state: str
     relaxations: int
     stable: tuple[str, ...]
-    """The formulas of its newest hull's vertices."""
 
 
 def find_campaigns(elements: str | Sequence[str] = (), *, exactly: bool = False) -> list[CampaignSummary]:
-    """Return the campaigns that hold all these elements, oldest first; with `exactly`, those that hold no others."""
-    wanted = set(parse_elements([elements] if isinstance(elements, str) else elements)) if elements else set()
-    held = [(campaign, set(campaign.latest.base.attributes.get("elements"))) for campaign in Campaign.all()]
-    return [_summary(campaign) for campaign, has in held if (wanted == has if exactly else wanted <= has)]
+    """Find the campaigns of the loaded profile by their elements.
+
+    Args:
+        elements: Symbols that a campaign must all hold, as a list or as text such as ``"Cu-Au"``. By default, any.
+        exactly: Leave out the campaigns that hold other elements too.
+
+    Returns:
+        The campaigns, oldest first.
+
+    Example:
+        >>> [campaign.label for campaign in find_campaigns("Cu")]
+        ['cuau']
+    """
+    symbols = [elements] if isinstance(elements, str) else elements
+    wanted = set(parse_elements(symbols)) if elements else set()
+    found = []
+    for campaign in Campaign.all():
+        held = set(campaign.latest.base.attributes.get("elements"))
+        if wanted == held or (wanted < held and not exactly):
+            found.append(_summary(campaign))
+    return found
 
 
 def load_hull(campaign: str | int, *more: str | int, round: int | None = None) -> PhaseHull:
-    """Return the hull of one campaign, or of several on one energy scale; with `round`, as it stood after that."""
+    """Load the hull of a stored campaign, which may still be running.
+
+    Args:
+        campaign: Its ID: a PK, a UUID or its beginning, or a label.
+        *more: The IDs of further campaigns on the same energy scale, for their common hull.
+        round: Give the hull as it stood after this round. Only one campaign can be asked that.
+
+    Returns:
+        The hull.
+
+    Example:
+        >>> [phase.formula for phase in load_hull("cuau", round=0).stable()]
+        ['Au', 'AuCu', 'Cu']
+    """
     return PhaseHull(load_results([Campaign.find(identifier) for identifier in (campaign, *more)], round=round))
 
 
 def load_potential(campaign: str | int, *, round: int | None = None) -> Potential:
-    """Return the potential that chose a round's candidates; by default, the newest."""
-    found = Campaign.find(campaign)
-    nodes = _by_round(found, "potential")
+    """Load a potential that a stored campaign has fitted.
+
+    Args:
+        campaign: Its ID: a PK, a UUID or its beginning, or a label.
+        round: The round whose candidates the potential chose, counted from 1. By default, the newest.
+
+    Returns:
+        The potential.
+
+    Example:
+        >>> load_potential("cuau", round=1).quality.n_structures
+        3
+    """
+    nodes = _by_round(Campaign.find(campaign), "potential")
     if not nodes:
         raise InputError(f"Campaign {campaign} has fitted no potential.")
     if round is not None and round not in nodes:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from aiida import orm
-from aiida.tools.graph.graph_traversers import get_nodes_export
 
+from aiida_csplattice.workflows.aiida_internals import exported_graph
 from aiida_csplattice.workflows.campaign import ADDED, Campaign
 from aiida_csplattice.workflows.labels import GROUP_PREFIX
 
@@ -39,7 +39,7 @@ def take_snapshot(asked: Sequence[Campaign]) -> Snapshot:
     members = query.append(orm.Node, with_group="group", filters={"id": {"<=": newest}}, project="id").all()
     runs = [run for campaign in campaigns.values() for run in campaign.runs]
     added = [row["id"] for run in runs for row in rows_of(orm.Node, "uuid", run.base.extras.get(ADDED, []), ["id"])]
-    graph = get_nodes_export({*(node for _, node in members), *(run.pk for run in runs), *added}, get_links=True)
+    graph = exported_graph({*(node for _, node in members), *(run.pk for run in runs), *added})
     nodes = {pk for pk in graph["nodes"] if pk <= newest}
     return Snapshot(
         campaigns=tuple(campaigns),

@@ -16,14 +16,32 @@ from aiida_csplattice.workflows.campaign import HULL_TYPE, REFINE_TYPE, Campaign
 
 @dataclass(frozen=True, kw_only=True)
 class Proposal:
-    """The potential and the search that put a candidate forward. Nodes are named by UUID."""
+    """The potential and the search that put a candidate forward.
+
+    Attributes:
+        potential: The UUID of the potential's node.
+        potential_description: Its kind and size, in a line.
+        train_rmse_meV: Its error on its training structures, per atom.
+        cv_rmse_meV: Its cross-validated error per atom; None if it had too few structures.
+        trained_on: The UUIDs of the structures whose energies it was given.
+        candidates: The UUID of the node with all that the search found.
+        method: The search that found this candidate.
+        exhaustive_up_to: The number of atoms up to which that round's search missed no ordering.
+        predicted_eV_per_atom: The predicted energy.
+        predicted_std_meV: Its standard deviation, per atom.
+
+    Example:
+        >>> from aiida_csplattice.api import load_hull
+        >>> proposals = [why(phase.uuid).proposal for phase in load_hull("cuau").within()]
+        >>> min(len(proposal.trained_on) for proposal in proposals if proposal)
+        3
+    """
 
     potential: str
     potential_description: str
     train_rmse_meV: float
     cv_rmse_meV: float | None
     trained_on: tuple[str, ...]
-    """The structures whose energies the potential was given."""
     candidates: str
     method: str
     exhaustive_up_to: int
@@ -33,32 +51,68 @@ class Proposal:
 
 @dataclass(frozen=True, kw_only=True)
 class Relaxation:
-    """The job that relaxed a structure."""
+    """The job that relaxed a structure.
+
+    Attributes:
+        job: The UUID of its process node.
+        process: The name of that process's class.
+        relaxer: The relaxer and its settings, in a line.
+        core_hours: What the relaxation cost.
+        folders: Where its calculations ran, as ``host:path``.
+
+    Example:
+        >>> from aiida_csplattice.api import load_hull
+        >>> why(load_hull("cuau").stable()[0].uuid).relaxation.process
+        'RelaxBatch'
+    """
 
     job: str
     process: str
     relaxer: str
     core_hours: float
     folders: tuple[str, ...]
-    """Where its calculations ran, as ``host:path``."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Story:
-    """Why a campaign holds a structure, and what came of it. Energies in meV are per atom."""
+    """Why a campaign holds a structure, and what came of it. Nodes are named by UUID.
+
+    Attributes:
+        campaign: The campaign that chose or imported it.
+        formula: The formula of its cell.
+        source: Why it is there: ``search``, ``end_member``, ``competitor``, ``reference``, ``user``, ``check``,
+            ``repeat``, ``refine``, ``disordered`` or ``data``. It is ``guide`` if the guide relaxed it.
+        origin: The file or node that it came from, if it was not built from the lattice.
+        reason: Why it was chosen, in words.
+        round: The round that chose it; None for imported data.
+        start: The structure that the relaxation began from.
+        structure: The relaxed structure; None after a failure, or while the relaxation has not ended.
+        parent: The structure that a refinement recomputed.
+        proposal: The potential and the search behind it; None unless a search proposed it.
+        relaxation: Its job; None for imported data.
+        failure: Why it has no energy.
+        note: Whether it left the lattice, became another ordering or stays off the hull, and why.
+        energy_eV: The energy of the whole cell.
+        formation_energy_meV: Per atom. This and the next two are None if it is not on the hull's scale.
+        above_hull_meV: Per atom.
+        predicted_formation_energy_meV: Per atom.
+
+    Example:
+        >>> from aiida_csplattice.api import load_hull
+        >>> story = why(load_hull("cuau").stable()[0].uuid)
+        >>> story.round, story.above_hull_meV
+        (0, 0.0)
+    """
 
     campaign: str
     formula: str
     source: str
-    """`search`, `end_member`, `competitor`, `reference`, `user`, `check`, `refine`, `disordered`, `data` or `guide`."""
     origin: str
     reason: str
     round: int | None
     start: str | None
     structure: str | None
-    """The relaxed structure; None after a failure, or while the relaxation has not ended."""
     parent: str | None
-    """The structure that a refinement recomputed."""
     proposal: Proposal | None
     relaxation: Relaxation | None
     failure: str | None
@@ -100,13 +154,33 @@ def find_record(structure: orm.StructureData) -> tuple[Campaign, Record]:
 
 
 def why(structure: str | int) -> Story:
-    """Tell the story of a relaxed or imported structure, or of the start of a relaxation."""
+    """Tell where a structure of a stored campaign came from, and what came of it.
+
+    Args:
+        structure: The PK, or the UUID or its beginning, of a relaxed or imported structure or of a relaxation's start.
+
+    Returns:
+        Its story.
+
+    Example:
+        >>> from aiida_csplattice.api import load_hull
+        >>> story = why(load_hull("cuau").stable()[0].uuid)
+        >>> story.formula, story.source
+        ('Au', 'end_member')
+    """
     campaign, record = find_record(find_structure(structure))
     changed = "it relaxed into another ordering" if record.changed_ordering else ""
     story = Story(
         campaign=campaign.uuid,
-        **{name: getattr(record, name) for name in ("formula", "source", "origin", "reason", "round")},
-        **{name: getattr(record, name) for name in ("start", "structure", "parent", "failure")},
+        formula=record.formula,
+        source=record.source,
+        origin=record.origin,
+        reason=record.reason,
+        round=record.round,
+        start=record.start,
+        structure=record.structure,
+        parent=record.parent,
+        failure=record.failure,
         proposal=_proposal(record),
         relaxation=_relaxation(campaign, record),
         note="; ".join(filter(None, [record.note, changed, record.excluded and f"off the hull: {record.excluded}"])),

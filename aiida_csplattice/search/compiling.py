@@ -3,6 +3,13 @@
 A `helper` can be called only by other kernels: leaving out its Python wrapper halves the time to compile. numba passes
 a named tuple field by field, which for large ones costs more than a short function, so hot helpers are `inlined`.
 It also optimises a callee again within each of its callers, so large helpers are `merged` into their caller first.
+
+This is the one module that uses what numba does not document. numba is pinned to the minor version that it was tested
+with, and tests/search/test_numba_internals.py fails when one of these changes its meaning:
+
+- `_nrt=False` turns reference counting off, which would otherwise cost two atomic operations for each array in a call.
+- `no_cpython_wrapper` and `no_cfunc_wrapper` leave out the entry points for Python and for C, which take long to build.
+- The event ``numba:run_pass`` comes many times in each compilation, so it can drive a progress bar.
 """
 
 import time

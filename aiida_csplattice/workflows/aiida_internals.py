@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import psutil
 from aiida import orm
@@ -108,6 +108,18 @@ def replace_extras(extras_by_pk: Mapping[int, dict[str, Any]]) -> None:
     """Set the extras of many nodes in one commit. The public way commits each, which takes minutes for thousands."""
     rows = [{"id": pk, "extras": extras} for pk, extras in extras_by_pk.items()]
     get_manager().get_profile_storage().bulk_update(orm.EntityTypes.NODE, rows)
+
+
+def exported_graph(pks: set[int]) -> Mapping[str, Any]:
+    """Return the `nodes` and `links` that an archive of these nodes needs. AiiDA's export refuses running processes."""
+    from aiida.tools.graph.graph_traversers import get_nodes_export  # slow to load, and only an export needs it
+
+    return get_nodes_export(pks, get_links=True)
+
+
+def stored_files(keys: list[str]) -> Iterator[tuple[str, BinaryIO]]:
+    """Yield the repository's files by their keys. An archive is written by key, and a node gives files only by name."""
+    return get_manager().get_profile_storage().get_repository().iter_object_streams(keys)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from aiida_csplattice.dataset.importing import read_data
 from aiida_csplattice.io.models.potential_file import read_potential
 from aiida_csplattice.lattice.ordering import Ordering
 from support.campaigns import ancestors, run_campaign
+from support.docstrings import modules_with_examples, needs_a_campaign, run_examples
 from support.profiles import DOCS, csplattice, invoke, python_blocks
 
 
@@ -114,6 +115,12 @@ def test_the_manuals_recipes(cuau):
     assert {row[0] for row in found["close"]} == {phase.uuid for phase in found["near"]}
     assert sorted(found["errors"]) == [item.number for item in read_results(cuau).campaigns[0].rounds]
     assert set(found["chosen"]) == {uuid for uuid, start in cuau.starts.items() if start.round == 1}
+
+
+@pytest.mark.parametrize("module", [name for name in modules_with_examples() if needs_a_campaign(name)])
+def test_the_examples_in_the_docstrings(cuau, module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(module)
 
 
 def test_the_manuals_drawing_shows_links_that_the_graph_has(cuau):
