@@ -6,7 +6,7 @@ from ase import Atoms
 from aiida_csplattice.lattice.slabs import fixed_mask
 
 _RATTLE = 0.05  # Å along each axis: enough to leave a saddle point, too little to change the ordering
-_STRAIN = 0.02
+_STRAIN = 0.02  # the most of each component, for the same purpose
 
 
 def free_strains(atoms: Atoms, relax: str) -> np.ndarray:
@@ -16,11 +16,11 @@ def free_strains(atoms: Atoms, relax: str) -> np.ndarray:
     """
     axes = np.eye(3) if atoms.pbc.all() else np.linalg.qr(atoms.cell.array[atoms.pbc].T)[0].T
     squares = [np.outer(axis, axis) for axis in axes]
-    strains = [
-        sum(squares),
-        *(sum(squares[:n]) - n * squares[n] for n in range(1, len(axes))),
-        *(np.outer(axes[i], axes[j]) + np.outer(axes[j], axes[i]) for i in range(len(axes)) for j in range(i)),
-    ][: {"ions": 0, "volume": 1, "full": None}[relax]]
+    uniform = sum(squares)
+    stretches = [sum(squares[:n]) - n * squares[n] for n in range(1, len(axes))]  # at constant volume
+    pairs = [(axes[i], axes[j]) for i in range(len(axes)) for j in range(i)]
+    shears = [np.outer(first, second) + np.outer(second, first) for first, second in pairs]
+    strains = {"ions": [], "volume": [uniform], "full": [uniform, *stretches, *shears]}[relax]
     return np.array([strain / np.linalg.norm(strain) for strain in strains]).reshape(-1, 3, 3)
 
 

@@ -1,5 +1,7 @@
 """What a plane-wave code needs to know of a cell: its k-points, how to share them out, and a slab's dipole."""
 
+from math import ceil, prod
+
 import numpy as np
 import spglib
 from ase import Atoms
@@ -8,6 +10,8 @@ from aiida_csplattice.lattice.symmetry import call_spglib
 
 # Å^3. Each group of ranks holds all bands of a k-point, so a group gets at least one rank for this much of the cell.
 _VOLUME_PER_RANK = 40.0
+# If the k-points do not divide evenly, some groups wait in the last pass. They must work this share of the time.
+_LEAST_BUSY_SHARE = 0.8
 # Å, as VASP's SYMPREC. The faces of a relaxed slab may be this unlike and still have no dipole.
 _SYMMETRY_TOLERANCE, _FACE_TOLERANCE = 1e-5, 1e-3
 
@@ -23,15 +27,19 @@ def k_groups(atoms: Atoms, kspacing: float, ranks: int, *, symmetry: bool, multi
 
     k-points need no communication, so the more groups the better, unless memory runs short or groups stand idle.
     """
-    mesh = k_mesh(atoms, kspacing)
-    count = int(np.prod(mesh) + 1) // 2
-    if symmetry and (
-        found := call_spglib(spglib.get_ir_reciprocal_mesh, mesh, _cell(atoms), symprec=_SYMMETRY_TOLERANCE)
-    ):
-        count = len(set(found[0]))
-    most = min(count, int(ranks * _VOLUME_PER_RANK / atoms.cell.volume))
-    fitting = [n for n in range(1, most + 1) if ranks % (n * multiple) == 0 and count >= 0.8 * n * np.ceil(count / n)]
-    return max(fitting, default=1)
+    points = _irreducible_points(atoms, k_mesh(atoms, kspacing), symmetry=symmetry)
+    most_in_memory = int(ranks * _VOLUME_PER_RANK / atoms.cell.volume)
+    for groups in range(min(points, most_in_memory), 1, -1):
+        busy_share = points / (groups * ceil(points / groups))
+        if ranks % (groups * multiple) == 0 and busy_share >= _LEAST_BUSY_SHARE:
+            return groups
+    return 1
+
+
+def _irreducible_points(atoms: Atoms, mesh: list[int], *, symmetry: bool) -> int:
+    found = symmetry and call_spglib(spglib.get_ir_reciprocal_mesh, mesh, _cell(atoms), symprec=_SYMMETRY_TOLERANCE)
+    # Time reversal halves the mesh even without symmetry.
+    return len(set(found[0])) if found else (prod(mesh) + 1) // 2
 
 
 def faces_differ(atoms: Atoms) -> bool:

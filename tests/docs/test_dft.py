@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from aiida import orm
+from ase.build import bulk
 
 from aiida_csplattice.workflows.campaign import Campaign
 from support.manual import ROOT, Page, call
@@ -27,6 +28,11 @@ def test_vasp():
         assert {"INCAR", "KPOINTS", "POSCAR", "_aiidasubmit.sh"} <= set(files)
         assert "Nb_pv" in files["POTCAR.titles"]
         assert input_tags(files["INCAR"]).items() >= {"encut": "400", "ncore": "4"}.items()
+
+        bulk("ZrO2", "fluorite", a=5.12).write("ZrO2.cif")
+        page.save("charges:", "zirconia.yaml")
+        first_line = " ".join(page.show("zirconia.yaml").partition("cell and ions")[0].split())
+        assert "Yb_3" in first_line and first_line in page.text
 
         page.save("overrides:", "changed.yaml")
         incar = input_tags(first_job(page.run("--dry-run", "--relaxer", "changed.yaml"))["INCAR"])

@@ -13,7 +13,7 @@ from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import to_atoms
 from support.manual import EXAMPLES, Page
 
-_POTCARS = ("Nb_pv", "Nb_sv", "Mo", "Ta", "W", "W_sv", "Cu", "Au")
+_POTCARS = ("Nb_pv", "Nb_sv", "Mo", "Ta", "W", "W_sv", "Cu", "Au", "O", "Yb_2", "Yb_3", "Zr_sv")
 
 
 def bcc(elements):
@@ -61,7 +61,8 @@ def set_up_vasp(page=None, computer="cluster"):
     for name in _POTCARS:
         title, folder = f"PAW_PBE {name} 01Jan2000", Path("potpaw_PBE.54", name)
         folder.mkdir(parents=True, exist_ok=True)
-        header = f"   LEXCH  = PE\n   TITEL  = {title}\n   ENMAX  =  250.0; ENMIN  =  100.0 eV\n"
+        enmax = 400.0 if name == "O" else 250.0
+        header = f"   LEXCH  = PE\n   TITEL  = {title}\n   ENMAX  =  {enmax}; ENMIN  =  100.0 eV\n"
         (folder / "POTCAR").write_text(
             f"  {title}\n 11.0\n parameters from PSCTR are:\n{header}END of PSCTR-controll parameters\n"
         )

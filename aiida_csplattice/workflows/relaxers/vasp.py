@@ -22,9 +22,11 @@ from aiida_csplattice.calculations.relax_dft import (
 from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.io.dft.settings import vasp_settings
+from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.slabs import fixed_mask
 from aiida_csplattice.protocols import merge, preset
 from aiida_csplattice.relax.plane_waves import faces_differ, k_mesh, vacuum_centre
+from aiida_csplattice.relax.settings import VaspSettings
 from aiida_csplattice.relax.spins import is_magnetic
 from aiida_csplattice.workflows.relaxers.base import Request
 from aiida_csplattice.workflows.relaxers.dft import DftRelaxer, Runs, Step
@@ -108,20 +110,18 @@ class VaspRelaxer(DftRelaxer):
         family = find_family(settings)
         potcars = choose_potcars(request, family, protocol)
         names = {element: potcar.full_name for element, potcar in potcars.items()}
-        frozen = [el for el, name in names.items() if name.endswith(("_2", "_3")) and settings.defaults > 1]
-        magmoms = dict.fromkeys(frozen, 0.0) | settings.magmoms
+        magmoms = _moments_of_frozen_f(settings, names) | settings.magmoms
         magnetic = is_magnetic(settings.model_copy(update={"magmoms": magmoms}), request.elements, request.chemistry)
         incar = campaign_incar(request, protocol, potcars, magnetic=magnetic)
         spacings = cls._spacings(request, protocol, incar.pop("kspacing", None) or settings.kspacing)
+
+        # A metal's denser final mesh comes with a wider smearing, unless the user has chosen one.
         own_smearing = {"sigma", "ismear"} & {tag.lower() for tag in settings.incar}
         widens = request.chemistry.kind == "metal" and spacings.final != spacings.relaxing and not own_smearing
         final_incar = {"sigma": protocol["final_sigma"]} if widens else {}
         scale = fingerprint(request, incar | final_incar, potcars, spacings.final)
-        if (lattice := request.lattice) is not None:
-            # Selective dynamics goes by cell vectors, of which only a slab's third keeps its direction in a supercell.
-            held = lattice.fixed if all(lattice.pbc) else lattice.fixed[:, :2]
-            if (held.any(axis=1) != held.all(axis=1)).any():
-                raise InputError("VASP can fix an atom wholly, or in or across a slab's plane, but not along one axis.")
+        if request.lattice is not None:
+            _check_fixed_atoms(request.lattice)
         plan = {
             "incar": incar,
             "final_incar": final_incar,
@@ -292,6 +292,20 @@ class VaspRelaxer(DftRelaxer):
 
     def _outputs(self, run: orm.ProcessNode) -> dict[str, orm.Data]:
         return {"structure": run.outputs.relax.structure, "misc": run.outputs.misc}
+
+
+def _moments_of_frozen_f(settings: VaspSettings, potcar_names: dict[str, str]) -> dict[str, float]:
+    """Return a zero moment for each lanthanide whose f electrons are in the core."""
+    if settings.defaults == 1:
+        return {}
+    return {element: 0.0 for element, name in potcar_names.items() if name.endswith(("_2", "_3"))}
+
+
+def _check_fixed_atoms(lattice: Lattice) -> None:
+    # Selective dynamics goes by cell vectors, of which only a slab's third keeps its direction in a supercell.
+    fixed = lattice.fixed if all(lattice.pbc) else lattice.fixed[:, :2]
+    if (fixed.any(axis=1) != fixed.all(axis=1)).any():
+        raise InputError("VASP can fix an atom wholly, or in or across a slab's plane, but not along one axis.")
 
 
 def _magmom(step: Step, incar: dict[str, Any]) -> list[float]:
