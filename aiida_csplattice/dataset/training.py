@@ -47,10 +47,31 @@ def load_training(
     energy_unit: str | None = None,
     progress: Progress = None,
 ) -> Training:
-    """Map data to a lattice and check their energies. Of two records of one ordering, the lower is kept.
+    """Map data to a lattice and check their energies. Of two energies of one ordering, the lower is kept.
 
-    `paths` are files, folders, ASE `Atoms` with energies, or pymatgen entries. `guide` is more of the same, from a
-    cheaper method. Without it, the largest set of data with other settings than most serves as the guide.
+    Args:
+        paths: Files, folders, ASE `Atoms` with energies in eV per cell, or pymatgen entries.
+        lattice_spec: A lattice, or whatever `make_lattice` takes, such as "bcc:3.2".
+        elements: The lattice's elements. By default, those of the lattice's file or of the data.
+        trust_energies: Whether to keep energies that fail a check, with a warning, instead of refusing them.
+        charges: Oxidation states, such as "Li=1,Ni=3:4,O=-2".
+        mapping: The limits `max_strain` and `max_displacement` up to which a structure is on the lattice.
+        guide: Data like `paths`, from a cheaper method. Without them, the largest set of data whose settings differ
+            from the commonest serves as the guide.
+        energy_column: The column of a table, or the key of frames, that holds the energies in the files of `paths`.
+        energy_unit: Their unit, such as "eV/atom" or "Ry/cell", if the files do not state it.
+        progress: Called with the work that is done and its total.
+
+    Returns:
+        The `lattice`, the distinct `orderings`, their `energies` in eV per cell, the `guide`, and what was `skipped`.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> cells = [bulk("Mo"), bulk("Ta"), bulk("MoTa", "cesiumchloride", a=3.2)]
+        >>> for atoms, energy in zip(cells, [-10.9, -11.8, -23.1]):
+        ...     atoms.info["energy"] = energy
+        >>> load_training(cells, "bcc:3.2").energies.round(2).tolist()
+        [-10.9, -11.8, -23.1]
     """
     limits = MappingLimits.parse(mapping)
     reading = read_data(paths, choice=EnergyChoice.parse(energy_column, energy_unit), progress=_part(progress, 0, 0.1))

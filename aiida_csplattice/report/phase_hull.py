@@ -35,10 +35,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class HullPhase:
-    """One `record` and its place on a hull. The fields in meV are per atom."""
+    """One structure and its place on a hull. The methods of `PhaseHull` return these.
+
+    Attributes:
+        formula: The reduced formula, such as "MoTa".
+        spacegroup: The international symbol, such as "Pm-3m".
+        prototype: Such as "B2", or empty if the structure has no name.
+        status: "stable", "near-stable" (within 1 meV/atom of the hull) or "unstable".
+        formation_energy_meV: Per atom, from the hull's end members.
+        above_hull_meV: Per atom.
+        margin_meV: For a stable compound, its depth per atom below the hull of all other phases; otherwise None.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> cells = [bulk("Mo"), bulk("Ta"), bulk("MoTa", "cesiumchloride", a=3.2)]
+        >>> for atoms, energy in zip(cells, [-10.9, -11.8, -23.1]):
+        ...     atoms.info["energy"] = energy
+        >>> phase = convex_hull(cells).stable()[1]
+        >>> phase.prototype, phase.formation_energy_meV, len(phase.atoms)
+        ('B2', -200.0, 2)
+    """
 
     record: Record = field(repr=False)
-    formula: str  # reduced, as in "MoTa"
+    formula: str
     spacegroup: str
     prototype: str
     status: Status
@@ -63,7 +82,17 @@ class HullPhase:
 
 
 class PhaseHull:
-    """The convex hull of some structures, or of one or more campaigns."""
+    """The convex hull of some structures, or of one or more campaigns. `convex_hull` and `load_hull` make one.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> cells = [bulk("Mo"), bulk("Ta"), bulk("MoTa", "cesiumchloride", a=3.2)]
+        >>> for atoms, energy in zip(cells, [-10.9, -11.8, -23.1]):
+        ...     atoms.info["energy"] = energy
+        >>> hull = convex_hull(cells)
+        >>> [(phase.formula, round(share, 2)) for phase, share in hull.decompose("Ta=10%")]
+        [('Mo', 0.8), ('MoTa', 0.2)]
+    """
 
     def __init__(self, results: Results) -> None:
         self._analysis = analyse(results)
@@ -83,11 +112,19 @@ class PhaseHull:
         return [phase for phase in self.within(0) if phase.status == "stable"]
 
     def within(self, meV: float = math.inf) -> list[HullPhase]:
-        """Return each distinct phase that is at most this far above the hull, per atom."""
+        """Return each distinct phase that is near the hull.
+
+        Args:
+            meV: The greatest height above the hull, in meV/atom. By default there is no limit.
+        """
         return [self._phase(index) for index in self._analysis.within(meV)]
 
     def decompose(self, formula: str) -> list[tuple[HullPhase, float]]:
-        """Return the stable phases that a composition separates into, each with its share of the atoms."""
+        """Return the stable phases that a composition separates into, each with its share of the atoms.
+
+        Args:
+            formula: Such as "Mo2Ta", "Mo0.3Ta0.7" or "Mo=30%,Ta=70%".
+        """
         return [(self._phase(index), share) for index, share in self._analysis.hull.decompose(formula)]
 
     def to_dataframe(self) -> DataFrame:
@@ -98,11 +135,21 @@ class PhaseHull:
         return DataFrame(rows, columns=phase_columns(self.elements))
 
     def plot(self, *elements: str) -> Figure:
-        """Draw the hull, or that of two to four of its `elements`, as a matplotlib figure."""
+        """Draw the hull as a matplotlib figure.
+
+        Args:
+            *elements: Two to four of the hull's elements, to draw their subsystem alone.
+        """
         return hull_figure(self._analysis, elements)
 
     def voltages(self, ion: str, metal_energy: float | None = None, host: str | None = None) -> DataFrame:
-        """Return the rows of ``csplattice voltage``. `metal_energy` is in eV/atom."""
+        """Return the rows of ``csplattice voltage``, with voltages in V.
+
+        Args:
+            ion: The working ion, such as "Li".
+            metal_energy: That of the ion's metal, in eV/atom. By default, the lowest among the hull's structures.
+            host: The formula without the ion, such as "CoO2". By default, the host with the most structures.
+        """
         from pandas import DataFrame
 
         curve = voltage_curve(self._analysis.results.phases, ion, metal_energy, host)
@@ -114,7 +161,12 @@ class PhaseHull:
         return pymatgen_entries([r.crystal for r in records], [r.energy for r in records], [r.uuid for r in records])
 
     def write(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
-        """Write what ``csplattice report`` writes, and return the paths."""
+        """Write what ``csplattice report`` writes, and return the paths.
+
+        Args:
+            folder: Where to write. It is made if need be.
+            overwrite: Whether to replace files that csplattice did not write, or that were changed since.
+        """
         return write_outputs(self._analysis.results, folder, overwrite=overwrite)
 
     def __repr__(self) -> str:
@@ -146,9 +198,24 @@ class PhaseHull:
 
 
 def convex_hull(structures: Sources, lattice: Lattice | None = None, *, trust_energies: bool = False) -> PhaseHull:
-    """Return the hull of ASE or pymatgen structures with energies, or of files that hold some.
+    """Build the convex hull of structures with energies.
 
-    A `lattice` adds its own hull, and lets a surface be counted per active site. A loop's records pass unchecked.
+    Args:
+        structures: ASE `Atoms` with energies in eV per cell, pymatgen entries, or files and folders that hold some.
+            The records of an exploration are taken as they are, without the checks of imported energies.
+        lattice: From `make_lattice`. It adds the hull of its own orderings, and lets a surface be counted per site.
+        trust_energies: Whether to keep energies that fail a check, with a warning, instead of refusing them.
+
+    Returns:
+        The hull.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> cells = [bulk("Mo"), bulk("Ta"), bulk("MoTa", "cesiumchloride", a=3.2)]
+        >>> for atoms, energy in zip(cells, [-10.9, -11.8, -23.1]):
+        ...     atoms.info["energy"] = energy
+        >>> [phase.formula for phase in convex_hull(cells).stable()]
+        ['Mo', 'MoTa', 'Ta']
     """
     if isinstance(structures, list | tuple) and all(isinstance(item, Record) for item in structures):
         records = checked_records(structures)

@@ -130,7 +130,9 @@ def find_structures(
     if outside := np.count_nonzero(~are_in_range(potential.training_compositions, counts)):
         structures.notes += (f"Extrapolated beyond the compositions of the training data: {outside:,} of them.",)
     structures.notes += _misplaced_notes(potential, lattice, settings, found)
-    rows = np.lexsort([*fractions.T[::-1] * -1, np.round(found.above_hull / FLAT)])[:limit]
+    heights = np.round(found.above_hull / FLAT)
+    richest_in_first_element = -fractions.T[::-1]  # the last key of a lexsort is the first to count
+    rows = np.lexsort([*richest_in_first_element, heights])[:limit]
     formation = 1000 * reference.formation(fractions[rows], energies[rows])
     supercell = None if settings.supercell is None else np.array(settings.supercell)
     orderings = [found.orderings[row] for row in rows]

@@ -87,6 +87,7 @@ def test_own_data(structures, no_profile):
             write(f"{name}.vasp", atoms)
         Path("energies.csv").write_text(page.take("csv"))
         assert formulas(page.run("hull energies.csv")["stable"]) == {"Nb", "NbW", "W"}
+        assert formulas(page.run("--energy-column")["stable"]) == {"Nb", "NbW", "W"}
         options = small(cells(NB_W, 3), max_atoms=3, budget=1)
         campaign = page.run("--data runs/", *options)
         assert (campaign["relaxations"], len(read("nbw/relaxed.extxyz", ":"))) == (1, 1)
@@ -134,7 +135,9 @@ def test_other_lattices(no_profile):
         assert (lattice.elements, lattice.volume) == (("Mo", "W"), pytest.approx(15.7, abs=0.5))
         assert set(*lattice_of("Ni Al Va").allowed) == {"Ni", "Al", "Va"}
         assert first_jobs("TiC.cif") >= {"Ti", "TiC", "Nb", "NbC"}
-        assert first_jobs("Pt111-O.vasp") >= {"Pt", "Pt3O"}
+        assert first_jobs("Pt111-O.vasp") >= {"clean", "1"}  # of "1 ML O"
+        shutil.copy(EXAMPLES.parent / "tests/cases/slab-search-three-cells/potential.json", "o-on-pt.json")
+        assert page.run("search o-on-pt.json", "--threads", 1)["on_hull"] == 5
         assert first_jobs("ZrO2.cif") >= {"ZrO2", "Y2O3"}
 
         cathode = [bulk("CoO2", "fluorite", a=5.0) + Atoms(f"Li{n}", [[1.25, 0, 0]][:n]) for n in (0, 1)]

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from contextlib import chdir
 from dataclasses import fields
 from pathlib import Path
@@ -11,8 +12,8 @@ from ase.io import read
 
 from aiida_csplattice.api import read_potential, why
 from aiida_csplattice.lattice.named import named_lattice
-from support.manual import Page, call, new_user
-from support.manual_inputs import bcc, cells, formulas, held_vasp_campaign, set_up_vasp, small, write_energies
+from support.manual import EXAMPLES, Page, call, new_user
+from support.manual_inputs import bcc, cells, formulas, held_vasp_campaign, set_up_vasp, small
 
 
 @pytest.fixture(scope="module")
@@ -74,14 +75,14 @@ def test_queries(cuau):
 
 
 def test_report(cuau, feni):
-    write_energies("runs/nbw.extxyz", cells(bcc("Nb W"), 2))
+    shutil.copy(EXAMPLES / "au-cu.extxyz", ".")
     with Page("how-to/report.md") as page:
         page.swap |= {"ID": cuau["pk"], "FCC_ID": feni[0]["uuid"], "BCC_ID": feni[1]["uuid"][:8]}
         assert page.run("--out nbw")["structures"] == 5
         assert page.run("--out feni")["campaigns"] == [campaign["uuid"] for campaign in feni]
         assert page.run("--out early")["structures"] == 5
-        assert formulas(page.run("csplattice hull")["stable"]) == {"Nb", "NbW", "W"}
-    assert all("<html" in Path(folder, "report.html").read_text() for folder in ("nbw", "feni", "early", "."))
+        assert formulas(page.run("csplattice hull")["stable"]) == {"Au", "AuCu", "AuCu3", "Cu"}
+    assert all("<html" in Path(folder, "report.html").read_text() for folder in ("nbw", "feni", "early", "aucu"))
 
 
 def test_sound_hull(user, cuau, feni):

@@ -67,8 +67,11 @@ class CompositionWindow:
     @property
     def inequalities(self) -> np.ndarray:
         """The whole window, limits and constraints, as (rows, elements) with ``inequalities @ counts >= 0``."""
-        each, lower, upper = np.eye(len(self.lower)), np.array(self.lower), np.array(self.upper)
-        return np.vstack([(each - lower[:, None])[lower > 0], (upper[:, None] - each)[upper < 1], self.constraints])
+        one_element = np.eye(len(self.lower))
+        lower, upper = np.array(self.lower), np.array(self.upper)
+        at_least = one_element - lower[:, None]
+        at_most = upper[:, None] - one_element
+        return np.vstack([at_least[lower > 0], at_most[upper < 1], self.constraints])
 
     def with_rows(self, rows: ArrayLike) -> Self:
         """Return the part of the window where ``rows @ counts >= 0`` too. Each row's ratios are rational."""
@@ -109,7 +112,10 @@ class CompositionWindow:
         """Return whether `ncells` cells can hold a composition in the window with at most `max_atoms` atoms."""
         if not len(self.count_ranges(lattice, ncells, max_atoms)[0]):
             return False
-        return not self.rows or (_atoms(lattice, self, ncells) or np.inf) <= max_atoms
+        if not self.rows:
+            return True
+        fewest_atoms = _atoms(lattice, self, ncells)
+        return fewest_atoms is not None and fewest_atoms <= max_atoms
 
     def check_reachable(self, lattice: Lattice, max_atoms: int) -> None:
         """Refuse a window that holds no ordering of at most `max_atoms` atoms, and name the size that it needs."""
@@ -135,10 +141,14 @@ class CompositionWindow:
             return max(lattice.fewest_atoms, 1), 1
         found = []
         for ncells in range(1, lattice.max_cells(max(max_atoms, MAX_ATOMS)) + 1):
-            possible = len(self.count_ranges(lattice, ncells, ncells * lattice.nsites)[0])
-            if possible and (atoms := _atoms(lattice, self, ncells)):
+            possible_sizes, _, _ = self.count_ranges(lattice, ncells, ncells * lattice.nsites)
+            if len(possible_sizes) and (atoms := _atoms(lattice, self, ncells)):
                 found.append((atoms, ncells))
-            if found and (found[-1][0] <= max_atoms or ncells >= lattice.max_cells(min(found)[0])):
+            if not found:
+                continue
+            # With vacancies, more cells can hold fewer atoms, until the sites that are never vacant forbid it.
+            fewest_atoms, _ = min(found)
+            if fewest_atoms <= max_atoms or ncells >= lattice.max_cells(fewest_atoms):
                 return min(found)
         raise InputError(
             f"The composition needs a cell of more than {MAX_ATOMS} atoms, which is the limit. Give simpler "
@@ -158,11 +168,13 @@ class CompositionWindow:
         counts = element_counts(lattice, end_members(lattice))
         corners = (counts / counts.sum(axis=1, keepdims=True)).T
         ones, rows = np.ones((1, len(counts))), self.inequalities
-        if len(rows) and not linprog(ones[0], -rows @ corners, np.zeros(len(rows)), ones, [1.0]).success:
-            ranges = (f"{e} {x.min():.3g} to {x.max():.3g}" for e, x in zip(lattice.elements, corners, strict=True))
-            kind = "neutral " if lattice.charges else "allowed " * lattice.is_constrained
-            return f"no {kind}filling of the lattice's sites gives it. As fractions of all atoms: {', '.join(ranges)}"
-        return None
+        # Is there a mixture of the end members, with weights that add up to 1, inside the window?
+        if not len(rows) or linprog(ones[0], -rows @ corners, np.zeros(len(rows)), ones, [1.0]).success:
+            return None
+        ranges = (f"{e} {x.min():.3g} to {x.max():.3g}" for e, x in zip(lattice.elements, corners, strict=True))
+        filling = "allowed filling" if lattice.is_constrained else "filling"
+        filling = "neutral filling" if lattice.charges else filling
+        return f"no {filling} of the lattice's sites gives it. As fractions of all atoms: {', '.join(ranges)}"
 
 
 @lru_cache(maxsize=256)
