@@ -129,7 +129,7 @@ def parse_statement(text: str) -> Statement:
 
 def adds_up_to_one(numbers: Sequence[Number]) -> bool:
     """Return whether fractions add up to 1, or miss it by no more than their rounding explains."""
-    error = abs(sum(number.value for number in numbers) - 1)
+    error = abs(sum((number.value for number in numbers), Fraction(0)) - 1)
     digits = max((number.digits for number in numbers), default=0)
     return error == 0 or (digits >= _DIGITS_OF_A_ROUNDED_SUM and 2 * error * 10**digits < len(numbers))
 
