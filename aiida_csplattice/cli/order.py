@@ -53,6 +53,7 @@ def command(
         say(f"{run.counts}. Looking for the lowest.")
     with progress("Ordering") as advance:
         result = Orderings(run.cell, run.find(advance))
+    check_output(output, overwrite=overwrite)  # it may have been edited during the search
     files = result.write(output) if output else []
     if files:
         written = f"Wrote {files[0]}." if len(files) == 1 else f"Wrote {len(files):,} files, {files[0]} to {files[-1]}."

@@ -40,6 +40,7 @@ def command(
     """
     from aiida_csplattice.builders.sqs import sqs
     from aiida_csplattice.cli.progress import progress
+    from aiida_csplattice.report.destination import partial_name
 
     inputs = [Path(name) for name in (source, given["supercell"], given["potential"]) if name]
     check_output(output, inputs, overwrite=overwrite)
@@ -55,6 +56,9 @@ def command(
     else:
         with progress("Annealing") as advance:
             result = sqs(source, progress=advance, **given)
+    if output and result.interrupted:
+        output = partial_name(output)
+    check_output(output, overwrite=overwrite)  # it may have been edited during the annealing
     files = result.write(output) if output else []
     written = f"Wrote {files[0]}." if files else "Save it with -o FILE."
     finish(as_json, result.summary() | stored | {"files": files}, repr(result), written)

@@ -4,6 +4,7 @@ import errno
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -170,6 +171,16 @@ def test_a_partial_structure_goes_beside_a_finished_one(tmp_path):
     assert partial_name(tmp_path / "a.vasp") == tmp_path / "a.vasp"
     write_structures(tmp_path / "a.vasp", [bulk("W")] * 2)
     assert partial_name(tmp_path / "a.vasp") == tmp_path / "a.partial.vasp"
+
+
+def test_an_interrupted_sqs_leaves_a_finished_one_alone(tmp_path, monkeypatch):
+    (finished,) = write_structures(tmp_path / "sqs.vasp", [bulk("W")])
+    before = finished.read_bytes()
+    interrupted = Mock(interrupted=True, summary=dict, write=lambda path: write_structures(path, [bulk("Mo")]))
+    monkeypatch.setattr("aiida_csplattice.builders.sqs.sqs", Mock(return_value=interrupted))
+    result = CliRunner().invoke(main, ["sqs", "bcc:3.2", "--composition", "MoW", "--atoms", "8", "-o", str(finished)])
+    assert (result.exit_code, finished.read_bytes()) == (130, before)
+    assert "sqs.partial.vasp" in result.stdout and (tmp_path / "sqs.partial.vasp").exists()
 
 
 @pytest.mark.parametrize("interrupted", ["the campaign", "the drawing"])
