@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from fractions import Fraction
 from itertools import pairwise
 
@@ -158,10 +159,11 @@ def with_vacancies_per_atom(text: str) -> str:
 
 
 def _plain_spelling(text: str) -> str:
-    """Return the text with ASCII signs and digits, with Va for a vacancy, and with Cu for x(Cu) or x_Cu."""
+    """Return the text with ASCII signs and digits, 0.001 for 1e-3, Va for a vacancy, and Cu for x(Cu) or x_Cu."""
     plain = unicodedata.normalize("NFKC", text).strip()
     for typed, meant in {"≥": ">=", "≤": "<=", "−": "-", "–": "-", "□": VACANCY}.items():
         plain = plain.replace(typed, meant)
+    plain = re.sub(r"[0-9]+(?:\.[0-9]*)?e-[0-9]{1,2}", lambda match: f"{Decimal(match[0]):f}", plain)
     plain = re.sub(r"Vac(?:ancy|ancies)?(?![a-z])|\bvac(?:ancy|ancies)?\b", VACANCY, plain)
     return re.sub(rf"\bx(?:_?({_SYMBOL})|\(({_SYMBOL})\))", lambda match: match[1] or match[2], plain)
 

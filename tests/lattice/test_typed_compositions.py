@@ -33,6 +33,7 @@ def per_cell(lattice, text):
         "Fe=70.5 at.% Cr=19.1 at.% Ni=10.4 at.%",
         "Fe=70.5,Cr=19.1,Ni=10.4",
         "Cr=0.191; Ni=0.104",
+        "Cr=1.91e-1,Ni=104e-03",
         "Fe=bal,Cr=19.1%,Ni=10.4%",
         "x_Cr=0.191, x(Ni)=0.104",
         "70.5% Fe, 19.1% Cr, 10.4% Ni",
