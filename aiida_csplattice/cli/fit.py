@@ -1,13 +1,18 @@
 """``csplattice fit``: fit a potential to energies in files."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from aiida_csplattice.cli.options import JSON, PROTOCOL, SEED, TRUST
 from aiida_csplattice.cli.output import OVERWRITE, check_output, check_suffix, finish, say
 from aiida_csplattice.cli.reading import energy_options, files_read, lattice_options, print_reading, reading_payload
+
+if TYPE_CHECKING:
+    from aiida_csplattice.dataset.training import Training
+    from aiida_csplattice.lattice.ordering import Ordering
+    from aiida_csplattice.potentials.base import Potential
 
 
 @click.command("fit")
@@ -19,6 +24,12 @@ from aiida_csplattice.cli.reading import energy_options, files_read, lattice_opt
     multiple=True,
     type=click.Path(path_type=Path),
     help="Energies of a cheaper method, on any scale. They guide the fit and are never pooled with DATA.",
+)
+@click.option(
+    "--confirmed",
+    multiple=True,
+    metavar="ORIGIN",
+    help="A suspect whose energy you have confirmed, as the fit named it, such as more.extxyz#12.",
 )
 @click.option(
     "--model",
@@ -43,6 +54,7 @@ from aiida_csplattice.cli.reading import energy_options, files_read, lattice_opt
 def command(
     data: tuple[Path, ...],
     guide: tuple[Path, ...],
+    confirmed: tuple[str, ...],
     energy_column: str | None,
     energy_unit: str | None,
     seed: int | None,
@@ -55,7 +67,7 @@ def command(
 
     DATA are files or folders of finished calculations. No profile is needed.
     """
-    from aiida_csplattice.analysis.text import in_mev, mev
+    from aiida_csplattice.analysis.text import in_mev
     from aiida_csplattice.cli.progress import progress
     from aiida_csplattice.dataset.training import load_training
     from aiida_csplattice.errors import InputError
@@ -86,14 +98,17 @@ def command(
         )
     check_output(output, files_read(training), overwrite=overwrite)
     check_suffix(output, ".json")
+    trusted = _orderings_from(training, confirmed)
     print_reading(training)
     given = training.lattice, training.orderings, training.energies
-    potential = fit(*given, method, seed=seed or 0, guide=training.guide or None)
+    potential = fit(*given, method, seed=seed or 0, guide=training.guide, guide_per="atom", trusted=trusted)
     check_output(output, overwrite=overwrite)  # it may have been edited during the fit
     write_potential(output, potential)
 
     quality = potential.quality
     say(*(f"Warning: {warning}" for warning in quality.warnings))
+    suspects = _suspects(training, potential)
+    say(*_suspect_lines(suspects))
     payload = {
         **reading_payload(training),
         "model": potential.kind,
@@ -102,19 +117,61 @@ def command(
         "n_structures": quality.n_structures,
         "train_rmse_meV": in_mev(quality.train_rmse),
         "cv_rmse_meV": in_mev(quality.cv_rmse),
+        "regular_solution_rmse_meV": in_mev(quality.regular_solution_rmse),
+        "suspects": suspects,
         "guide": quality.guide and quality.guide.to_dict(),
         "warnings": [*training.warnings, *quality.warnings],
         "files": [output],
     }
-    lines = ["The structures are too few to test the fit."]
-    if quality.cv_rmse is not None:
-        errors = {"Training": quality.train_rmse, "Cross-validated": quality.cv_rmse}
-        lines = [f"{name} RMSE: {mev(error, 2)} meV/atom" for name, error in errors.items()]
-    lines += [quality.guide.summary] if quality.guide else []
     finish(
         as_json,
         payload,
         f"{'-'.join(training.lattice.elements)}, {quality.n_structures} structures: {potential.description}.",
-        *lines,
+        *_error_lines(potential),
         f"Wrote {output}.",
     )
+
+
+def _orderings_from(training: "Training", origins: tuple[str, ...]) -> list["Ordering"]:
+    from aiida_csplattice.errors import InputError
+
+    by_origin = {record.origin: o for record, o in zip(training.records, training.orderings, strict=True)}
+    for origin in origins:
+        if origin not in by_origin:
+            example = training.records[-1].origin
+            raise InputError(f"--confirmed {origin} is none of the structures taken. They have names like {example}.")
+    return [by_origin[origin] for origin in origins]
+
+
+def _suspects(training: "Training", potential: "Potential") -> list[dict[str, Any]]:
+    from aiida_csplattice.analysis.text import in_mev
+
+    origins = {o: record.origin for record, o in zip(training.records, training.orderings, strict=True)}
+    return [
+        {"origin": origins[suspect.ordering], "ordering": suspect.key, "offset_meV": in_mev(suspect.offset)}
+        for suspect in potential.quality.suspects
+    ]
+
+
+def _suspect_lines(suspects: list[dict[str, Any]]) -> list[str]:
+    if not suspects:
+        return []
+    return [
+        "The suspects, and their energies less the predicted ones. If one repeats, name it with --confirmed.",
+        *(f"  {suspect['origin']}: {suspect['offset_meV']:+.1f} meV/atom" for suspect in suspects),
+    ]
+
+
+def _error_lines(potential: "Potential") -> list[str]:
+    from aiida_csplattice.analysis.text import mev
+
+    quality = potential.quality
+    lines = ["The structures are too few to test the fit."]
+    if quality.cv_rmse is not None:
+        lines = [
+            f"Training RMSE: {mev(quality.train_rmse, 2)} meV/atom",
+            f"Cross-validated RMSE: {mev(quality.cv_rmse, 2)} meV/atom",
+        ]
+        if quality.regular_solution_rmse is not None:
+            lines.append(f"The same for a regular solution: {mev(quality.regular_solution_rmse, 2)} meV/atom")
+    return [*lines, *([quality.guide.summary] if quality.guide else [])]

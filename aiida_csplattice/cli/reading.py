@@ -58,6 +58,8 @@ def print_reading(reading: Reading, *, warnings: bool = True) -> None:
 
 def reading_lines(reading: Reading) -> list[str]:
     """Return the lines about what was taken and left out."""
+    from aiida_csplattice.dataset.reading import Repeat
+
     sources = Counter(source_of(item.origin) for item in reading.structures)
     took = f"Took {_count(len(reading.structures), 'structure')} from"
     if len(sources) == 1:
@@ -70,10 +72,13 @@ def reading_lines(reading: Reading) -> list[str]:
     if reading.unfinished:
         lines.append(f"Found {_count(len(reading.unfinished), 'unfinished run')}, with no energy yet:")
         lines += [f"  {item.origin}" for item in reading.unfinished]
-    if reading.skipped:
-        lines.append(f"Left out {len(reading.skipped)}:")
+    skipped = [item for item in reading.skipped if not isinstance(item, Repeat)]
+    if repeats := len(reading.skipped) - len(skipped):
+        lines.append(f"Left out {_count(repeats, 'repeat')} of an ordering, since only its lowest energy counts.")
+    if skipped:
+        lines.append(f"Left out {len(skipped)}:")
     by_source = defaultdict(list)
-    for item in reading.skipped:
+    for item in skipped:
         by_source[source_of(item.origin)].append(f"  {item.origin}: {item.reason}")
     for source, reasons in by_source.items():
         lines += reasons[:_MOST_FRAMES]

@@ -27,6 +27,11 @@ class Skipped:
     reason: str
 
 
+@dataclass(frozen=True)
+class Repeat(Skipped):
+    """A record that was left out only because another of its ordering is no higher in energy."""
+
+
 #: A `Start` has no energy. Its purpose is "user" if it is a calculation that is yet to be run, and else "data".
 Finding = Record | Start | Skipped
 

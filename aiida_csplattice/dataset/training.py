@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aiida_csplattice.dataset.importing import Progress, Sources, checked, import_data, lowest, mapped, read_data
-from aiida_csplattice.dataset.reading import Reading, Skipped, nothing_usable
+from aiida_csplattice.dataset.reading import Reading, Repeat, Skipped, nothing_usable
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.io.lattices.load import Spec, load_lattice
 from aiida_csplattice.io.tables.columns import EnergyChoice
@@ -132,5 +132,5 @@ def _unused(records: Sequence[Record], best: Mapping[Ordering, Record]) -> list[
         if record.excluded or record.ordering is None:
             unused.append(Skipped(record.origin, record.excluded or f"not on the lattice: {record.note}"))
         elif (lower := best[record.ordering]) is not record:
-            unused.append(Skipped(record.origin, f"the same ordering as {lower.origin}, which is no higher in energy"))
+            unused.append(Repeat(record.origin, f"the same ordering as {lower.origin}, which is no higher in energy"))
     return unused

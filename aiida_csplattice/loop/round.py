@@ -82,7 +82,7 @@ def fit_round(lattice: Lattice, stored: Sequence[Record], plan: RoundSettings) -
     orderings, energies = training_set(lattice, history)
     trusted = [record.ordering for record in confirmed_records(history) if record.ordering]
     guide = guide_energies(stored) or None
-    return fit(lattice, orderings, energies, plan.fit, seed=plan.seed, guide=guide, trusted=trusted)
+    return fit(lattice, orderings, energies, plan.fit, seed=plan.seed, guide=guide, guide_per="atom", trusted=trusted)
 
 
 def search_round(potential: Potential, stored: Sequence[Record], plan: RoundSettings) -> Candidates:

@@ -33,16 +33,24 @@ class Posterior:
     """Beliefs about N energies, in eV/atom: a draw is ``mean + factor @ z + noise * eps``, z and eps standard normal.
 
     `factor` (N, r) is what more data would settle, and `noise` (N,) what the potential's form cannot express.
+    `margin` (N,) widens the error bars by what the draws leave out: the strain that may raise an ordering far above
+    the hull, and the small chance that a guide fails in a region where it has passed its tests.
     """
 
     mean: np.ndarray
     factor: np.ndarray
     noise: np.ndarray
+    margin: np.ndarray | float = 0.0
+
+    @property
+    def drawn_std(self) -> np.ndarray:
+        """The standard deviation of each energy in the draws."""
+        return np.sqrt(np.einsum("nr,nr->n", self.factor, self.factor) + self.noise**2)
 
     @property
     def std(self) -> np.ndarray:
-        """The standard deviation of each energy, from both causes."""
-        return np.sqrt(np.einsum("nr,nr->n", self.factor, self.factor) + self.noise**2)
+        """The standard deviation of each energy, from all causes."""
+        return np.hypot(self.drawn_std, self.margin)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,15 +115,17 @@ class Potential(ABC):
     def posterior(self, orderings: Sequence[Ordering]) -> Posterior:
         """Return the joint distribution of the orderings' energies per atom."""
         count, known = len(orderings), self.uncertainty
-        mean, noise, factor = np.empty(count), np.zeros(count), np.empty((count, known.factor.shape[1] if known else 0))
+        mean, noise, margin = np.empty(count), np.zeros(count), np.zeros(count)
+        factor = np.empty((count, known.factor.shape[1] if known else 0))
         for rows in _chunks(count):
             mean[rows], derivatives = self.linearise(orderings[rows])
             if known:
                 factor[rows] = derivatives @ known.factor
                 noise[rows] = self._noise(orderings[rows], mean[rows], derivatives)
+                margin[rows] = known.noise.margins(self.lattice, orderings[rows], mean[rows])
         per_atom = np.array([ordering.ncells for ordering in orderings]) / self.atom_counts(orderings)
         factor *= per_atom[:, None]
-        return Posterior(mean * per_atom, factor, noise * per_atom)
+        return Posterior(mean * per_atom, factor, noise * per_atom, margin * per_atom)
 
     def _noise(self, orderings: Sequence[Ordering], energies: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
         """Return the noise of what `linearise` gave, per primitive cell."""

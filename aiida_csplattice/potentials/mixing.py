@@ -7,6 +7,7 @@ import numpy as np
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
+from aiida_csplattice.potentials.advice import random_alloy_causes
 from aiida_csplattice.potentials.base import Posterior, Potential
 
 #: In eV/atom. An error of the random alloy's energy below this moves a transition by some 20 K, and needs no remark.
@@ -70,13 +71,14 @@ def random_energy(potential: Potential, shares: np.ndarray) -> float:
     return float(energy)
 
 
-def random_alloy_cautions(potential: Potential, std: float) -> list[str]:
-    """Say what the error bars lack, or that the random alloy, whose error in eV/atom is `std`, needs more data."""
+def random_alloy_cautions(potential: Potential, std: float, amounts: np.ndarray | None = None) -> list[str]:
+    """Say what the error bars lack, or why the random alloy, whose error in eV/atom is `std`, is known badly.
+
+    The alloy has these `amounts` of each element. Without them, the advice is for every composition.
+    """
     if potential.uncertainty is None:
         return ["This potential has no posterior, so the error bars leave out its own error."]
     if std <= _WELL_KNOWN:
         return []
-    return [
-        f"The potential knows the random alloy only to {1000 * std:.1f} meV/atom. Add disordered cells to its "
-        "training data: in a campaign, with the key `disordered: 12`."
-    ]
+    advice = " ".join(cause.advice for cause in random_alloy_causes(potential, amounts))
+    return [f"The potential knows the random alloy only to {1000 * std:.1f} meV/atom. {advice}"]

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.potentials.scope import Scope
 from aiida_csplattice.potentials.values import checked_energies, checked_number, keyed
 
 
@@ -74,10 +75,18 @@ class Suspect:
 
 @dataclass(frozen=True)
 class FitQuality:
-    """How well a potential fits its data, in eV/atom. `cv_rmse` is None when too few structures can be left out.
+    """How well a potential fits its data. Energies are in eV/atom.
 
-    `contradicted` has the known energies of the structures that the potential puts on the wrong side of the hull.
-    `suspects` are the energies that were left out of the fit, the furthest off first.
+    Attributes:
+        n_structures: The distinct orderings that were fitted, without the suspects.
+        train_rmse: The error on those.
+        cv_rmse: The error on each when it is left out, or None if too few can be.
+        warnings: Sentences that a user should read before trusting the potential.
+        guide: What a guide was worth, if there was one.
+        contradicted: The known energies of the orderings that the potential puts on the wrong side of the hull.
+        suspects: The energies that were left out of the fit, the furthest off first.
+        regular_solution_rmse: The `cv_rmse` of a regular solution, which knows only the composition.
+        scope: The kinds of structure that were fitted. Files of releases before 0.3.0 lack it.
     """
 
     n_structures: int = 0
@@ -87,6 +96,8 @@ class FitQuality:
     guide: GuideQuality | None = None
     contradicted: Mapping[Ordering, float] = field(default_factory=dict, repr=False)
     suspects: tuple[Suspect, ...] = ()
+    regular_solution_rmse: float | None = None
+    scope: Scope | None = field(default=None, repr=False)
 
     @property
     def summary(self) -> list[str]:
@@ -102,6 +113,7 @@ class FitQuality:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON values."""
+        baseline = self.regular_solution_rmse
         return {
             "n_structures": self.n_structures,
             "train_rmse_eV": self.train_rmse,
@@ -110,6 +122,8 @@ class FitQuality:
             **({"guide": self.guide.to_dict()} if self.guide else {}),
             **({"contradicted_eV": keyed(self.contradicted)} if self.contradicted else {}),
             **({"suspects": [_stored_suspect(suspect) for suspect in self.suspects]} if self.suspects else {}),
+            **({} if baseline is None else {"regular_solution_rmse_eV": baseline}),
+            **({"scope": self.scope.to_dict()} if self.scope else {}),
         }
 
     @classmethod
@@ -123,6 +137,8 @@ class FitQuality:
             GuideQuality.from_dict(stored["guide"]) if "guide" in stored else None,
             checked_energies(lattice, stored.get("contradicted_eV", {})),
             tuple(_read_suspect(entry, lattice) for entry in stored.get("suspects", ())),
+            _optional(stored, "regular_solution_rmse_eV") if "regular_solution_rmse_eV" in stored else None,
+            Scope.from_dict(stored["scope"], lattice) if "scope" in stored else None,
         )
 
 

@@ -3,7 +3,6 @@
 from base64 import b64decode, b64encode
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
@@ -12,24 +11,23 @@ from scipy.linalg import qr
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.potentials.regional import RegionalErrors
+from aiida_csplattice.potentials.shares import mixings
 from aiida_csplattice.potentials.values import checked_number, checked_numbers
 
 # In eV per primitive cell. Far below what DFT resolves, and high enough to keep the fit well conditioned.
 NOISE_FLOOR = 5e-6
 # A campaign relaxes what lies near the hull, and those structures understate the errors of the ones far above it.
-# So beyond the height of most training structures, noise grows several times as fast. But it never grows faster there
-# than has been seen in DFT data, or no ordering would be too high to be worth relaxing.
+# So beyond the height below which this share of the training structures lie, noise grows several times as fast.
 _FAMILIAR_SHARE = 0.75
 _UNFAMILIAR = 5.0
-_STEEPEST = 0.16  # noise per height
+# The most noise per height there. Relaxation lowers real energies by no more than the first, and more would leave no
+# ordering too high to be worth relaxing. Coherency strain raises the energies of superlattices by the second.
+_STEEPEST_DOWN = 0.16
+_STEEPEST_UP = 0.35
 # A guide has relaxed the strained cells too. Past this height, in eV per site that has a choice of species, the error
 # that it leaves grows only as the square root.
 _LEVELLING = 0.015
-
-
-def active_sublattices(lattice: Lattice) -> list[tuple[str, ...]]:
-    """Return each distinct choice of species that the lattice's sites have, in the order of the sites."""
-    return list(dict.fromkeys(lattice.allowed[basis] for basis in lattice.active))
 
 
 def heights_above(hull: Hull, lattice: Lattice, orderings: Sequence[Ordering], energies: np.ndarray) -> np.ndarray:
@@ -49,20 +47,12 @@ def levelled(lattice: Lattice, heights: np.ndarray) -> np.ndarray:
 def noise_components(lattice: Lattice, orderings: Sequence[Ordering], heights: np.ndarray) -> np.ndarray:
     """Return the columns whose weighted sum is the noise's variance: 1, `heights`², the mixings, and those / ncells.
 
-    A mixing is ``4 x_a x_b`` for two species of one sublattice. What a potential leaves out vanishes with the mixing,
-    depends on which species mix, and partly averages out over a large cell. It also grows with the height above the
-    hull, because strained cells relax furthest.
+    What a potential leaves out vanishes with the mixing, depends on which species mix, and partly averages out over a
+    large cell. It also grows with the height above the hull, because strained cells relax furthest.
     """
-    ncells = np.array([ordering.ncells for ordering in orderings], dtype=np.int64)
-    labels = np.frombuffer(b"".join(o.labels for o in orderings), dtype=np.uint8).reshape(-1, lattice.nsites)
-    owner = np.repeat(np.arange(len(orderings)), ncells)[:, None]
-    mixings = []
-    for species in active_sublattices(lattice):
-        members, size = [site == species for site in lattice.allowed], len(species)
-        counts = np.bincount((owner * size + labels[:, members]).ravel(), minlength=len(orderings) * size)
-        shares = counts.reshape(-1, size) / (ncells[:, None] * sum(members))
-        mixings += [4 * shares[:, a] * shares[:, b] for a, b in combinations(range(size), 2)]
-    return np.column_stack([np.ones(len(orderings)), heights**2, *mixings, *[mixing / ncells for mixing in mixings]])
+    mixed = mixings(lattice, orderings)
+    ncells = np.array([ordering.ncells for ordering in orderings])
+    return np.column_stack([np.ones(len(orderings)), heights**2, mixed, mixed / ncells[:, None]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,32 +60,63 @@ class Noise:
     """What a potential cannot express. Its variance is the `noise_components` times `weights`.
 
     Heights count from `hull`, that of the training data, most of which lie within `familiar` eV per primitive cell.
-    They are `levelled` if the fit is `guided`.
+    They are `levelled` if the fit is `guided`. A guided fit also has `regional` errors.
     """
 
     weights: np.ndarray
     hull: Hull
     familiar: float
     guided: bool = False
+    steepest_up: float = 0.0
+    regional: RegionalErrors | None = None
 
     @classmethod
     def create(cls, weights: np.ndarray, hull: Hull, heights: np.ndarray, *, guided: bool) -> Self:
         """Keep no more of the training data's `hull` and `heights` than is needed."""
         vertices = Hull(hull.compositions[hull.vertices], hull.energies[hull.vertices])
-        return cls(weights, vertices, float(np.quantile(np.abs(heights), _FAMILIAR_SHARE)), guided)
+        return cls(weights, vertices, float(np.quantile(np.abs(heights), _FAMILIAR_SHARE)), guided, _STEEPEST_UP)
 
     def stds(self, lattice: Lattice, orderings: Sequence[Ordering], energies: np.ndarray) -> np.ndarray:
         """Return the noise of predicted `energies`, both in eV per primitive cell."""
+        heights = self._stretched(self._heights(lattice, orderings, energies), _STEEPEST_DOWN)
+        variances = NOISE_FLOOR**2 + noise_components(lattice, orderings, heights) @ self.weights
+        if self.regional is not None:
+            variances += self.regional.variances(lattice, orderings)[1]
+        return np.sqrt(variances)
+
+    def margins(self, lattice: Lattice, orderings: Sequence[Ordering], energies: np.ndarray) -> np.ndarray:
+        """Return what error bars need beyond `stds`, in the same unit: see `Posterior.margin`."""
+        variances = np.zeros(len(orderings))
+        if self.steepest_up:
+            heights = self._heights(lattice, orderings, energies)
+            up = np.maximum(self._stretched(heights, self.steepest_up), heights)
+            down = self._stretched(heights, _STEEPEST_DOWN)
+            variances += self._slope**2 * np.maximum(up**2 - down**2, 0)
+        if self.regional is not None:
+            whole, likely = self.regional.variances(lattice, orderings)
+            variances += whole - likely
+        return np.sqrt(variances)
+
+    @property
+    def _slope(self) -> float:
+        """The noise per height that the training data show."""
+        return float(np.sqrt(self.weights[1]))
+
+    def _heights(self, lattice: Lattice, orderings: Sequence[Ordering], energies: np.ndarray) -> np.ndarray:
         heights = np.abs(heights_above(self.hull, lattice, orderings, energies))
-        heights = levelled(lattice, heights) if self.guided else heights
-        slope = np.sqrt(self.weights[1])
-        if slope > 0:
-            heights += (min(_UNFAMILIAR, _STEEPEST / slope) - 1) * np.maximum(heights - self.familiar, 0)
-        return np.sqrt(NOISE_FLOOR**2 + noise_components(lattice, orderings, heights) @ self.weights)
+        return levelled(lattice, heights) if self.guided else heights
+
+    def _stretched(self, heights: np.ndarray, steepest: float) -> np.ndarray:
+        """Return heights whose unfamiliar part is stretched, so that noise grows there at the `steepest` at most."""
+        if self._slope == 0:
+            return heights
+        stretch = min(_UNFAMILIAR, steepest / self._slope)
+        return heights + (stretch - 1) * np.maximum(heights - self.familiar, 0)
 
     def scaled(self, factor: float) -> Self:
         """Return the noise with `factor` times the variance."""
-        return replace(self, weights=factor * self.weights)
+        regional = None if self.regional is None else self.regional.scaled(factor)
+        return replace(self, weights=factor * self.weights, regional=regional)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON values."""
@@ -105,6 +126,8 @@ class Noise:
             "hull_compositions": self.hull.compositions.tolist(),
             "hull_energies_eV": self.hull.energies.tolist(),
             **({"guided": True} if self.guided else {}),
+            **({"steepest_up": self.steepest_up} if self.steepest_up else {}),
+            **({"regional": self.regional.to_dict()} if self.regional else {}),
         }
 
     @classmethod
@@ -122,6 +145,8 @@ class Noise:
             Hull(compositions, energies),
             checked_number(stored, "familiar_height_eV"),
             bool(stored.get("guided")),
+            checked_number(stored, "steepest_up") if "steepest_up" in stored else 0.0,
+            RegionalErrors.from_dict(stored["regional"], lattice) if "regional" in stored else None,
         )
 
 

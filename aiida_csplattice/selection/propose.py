@@ -146,8 +146,10 @@ class _Proposal:
         """Return predicted depths below the known hull, NaN beyond its range, and their errors, in meV/atom."""
         posterior = self.potential.posterior(orderings)
         if self.hull is None:
-            return np.full(len(orderings), np.nan), 1e3 * posterior.std
-        return -1e3 * self.hull.above(atom_fractions(self.lattice, orderings)[0], posterior.mean), 1e3 * posterior.std
+            return np.full(len(orderings), np.nan), 1e3 * posterior.drawn_std
+        return -1e3 * self.hull.above(
+            atom_fractions(self.lattice, orderings)[0], posterior.mean
+        ), 1e3 * posterior.drawn_std
 
     def _top_up(self) -> None:
         """Keep a campaign that has relaxed all the likely orderings going, until the space is really spent."""

@@ -49,8 +49,8 @@ class Prospects:
 
     @cached_property
     def std(self) -> np.ndarray:
-        """The standard deviation of each prediction."""
-        return np.maximum(self.posterior.std, _LEAST_STD)
+        """The standard deviation of each prediction, as the draws have it."""
+        return np.maximum(self.posterior.drawn_std, _LEAST_STD)
 
     @cached_property
     def chance(self) -> np.ndarray:

@@ -222,3 +222,24 @@ def test_a_ground_state_that_the_potential_gets_wrong_shows_its_known_energy():
     known = [atoms.info for atoms in ase.io.read("predicted.extxyz", ":") if "known_energy" in atoms.info]
     assert len(known) == len(potential.quality.contradicted)
     assert [info["known_energy"] for info in known] == pytest.approx([info["input_energy"] for info in known])
+
+
+def test_a_suspect_is_named_by_its_origin_and_followed_once_it_is_confirmed():
+    frames = ase.io.read("train.extxyz", ":")
+    largest = max(range(len(frames)), key=lambda index: len(frames[index]))
+    energies = [frame.get_potential_energy() for frame in frames]
+    energies[largest] -= 0.07 * len(frames[largest])
+    write_structures("bad.extxyz", frames, energies)
+    (suspect,) = run("fit bad.extxyz --lattice bcc:3.2 -o p.json")["suspects"]
+    assert suspect["offset_meV"] == pytest.approx(-70, abs=5)
+    assert suspect["origin"] == f"bad.extxyz#{largest + 1}"
+    assert run(f"fit bad.extxyz --lattice bcc:3.2 -o q.json --confirmed {suspect['origin']}")["suspects"] == []
+    assert "none of the structures" in run("fit bad.extxyz --lattice bcc:3.2 --confirmed bad#999", status=2)["error"]
+
+
+def test_repeated_orderings_take_one_line():
+    frames = ase.io.read("train.extxyz", ":")
+    write_structures("twice.extxyz", frames * 2, [frame.get_potential_energy() for frame in frames] * 2)
+    output = CliRunner().invoke(main, ["fit", "twice.extxyz", "--lattice", "bcc:3.2"]).output
+    assert "repeats of an ordering" in output
+    assert len(output.splitlines()) < 12

@@ -116,6 +116,14 @@ def test_repeats_in_any_setting_change_nothing(rng):
     assert any("more than once" in warning for warning in differing.quality.warnings)
 
 
+@pytest.mark.parametrize("settings", SETTINGS.values(), ids=SETTINGS)
+def test_a_repeated_ordering_takes_its_lowest_energy_as_in_files(settings, rng):
+    orderings = list(dict.fromkeys(canonical_many(BCC, training_orderings(BCC, rng, 10))))
+    energies = noisy(random_expansion(BCC, rng), orderings, rng)
+    repeated = fit(BCC, [orderings[5]] * 2 + orderings, [energies[5] + 0.02, energies[5] + 0.03, *energies], settings)
+    assert repeated.energies(orderings) == pytest.approx(fit(BCC, orderings, energies, settings).energies(orderings))
+
+
 @pytest.mark.parametrize(
     ("count", "noise", "wrong"),
     [
@@ -139,7 +147,7 @@ def test_outliers_are_named_and_do_no_harm(count, noise, wrong, rng):
     assert rms(errors_per_atom(potential, truth, others)) < 1.5 * rms(errors_per_atom(clean, truth, others)) + 1e-6
     assert potential.quality.n_structures == len(orderings) - len(wrong)
     assert all(structure_name(to_atoms(BCC, orderings[index])) in potential.quality.warnings[0] for index in wrong)
-    assert any("Outliers that are stable" in line for line in potential.quality.warnings) == (min(wrong.values()) < 0)
+    assert any("would be ground states" in line for line in potential.quality.warnings) == (min(wrong.values()) < 0)
 
 
 @pytest.mark.parametrize("settings", SETTINGS.values(), ids=SETTINGS)
@@ -229,7 +237,7 @@ def test_samples_and_stored_copies_agree_with_the_posterior(settings, rng):
 def test_least_squares_reports_the_error_of_fits_without_each_structure(rng):
     truth, settings = random_expansion(BCC, rng), FitSettings(solver="least_squares", cutoffs=[3.3, 3.3])
     for count in (6, 30):
-        orderings = training_orderings(BCC, rng, count)
+        orderings = list(dict.fromkeys(canonical_many(BCC, training_orderings(BCC, rng, count))))
         energies, errors = noisy(truth, orderings, rng), []
         for index, ordering in enumerate(orderings):
             without = fit(BCC, orderings[:index] + orderings[index + 1 :], np.delete(energies, index), settings)

@@ -54,7 +54,7 @@ def test_the_ground_states_of_noisy_data_are_those_of_the_potential(name, ncells
         potential = fit(lattice, orderings, energies, FitSettings(**settings))
         before.append(contradiction(lattice, orderings, energies, free.energies(orderings)))
         assert contradiction(lattice, orderings, energies, potential.energies(orderings)) < 0.002
-        assert potential.quality.warnings == ()
+        assert not any("ground states" in warning for warning in potential.quality.warnings)
         assert potential.quality.cv_rmse < 1.3 * free.quality.cv_rmse
     assert max(before) > 0.002
 
@@ -71,14 +71,15 @@ def test_the_expansion_is_widened_only_where_it_must_be():
     assert contradiction(FCC, orderings, energies, potential.energies(orderings)) < 0.002
 
 
-@pytest.mark.parametrize(("drop", "absurd"), [(0.12, False), (0.9, True)])
-def test_a_stable_structure_is_no_outlier_unless_its_energy_is_absurd(drop, absurd):
+def test_a_suspect_ground_state_is_named_with_its_known_energy_and_kept_once_it_is_trusted():
     orderings, energies = alloy(FCC, 0, 0.001, 6)
-    energies[40] -= drop * orderings[40].ncells
-    assert fit(FCC, orderings, energies, FREE).quality.n_structures == len(orderings) - 1
-    quality = fit(FCC, orderings, energies).quality
-    assert quality.n_structures == len(orderings) - absurd
-    assert any("Outliers that are stable" in warning for warning in quality.warnings) == absurd
+    energies[40] -= 0.12 * orderings[40].ncells
+    potential = fit(FCC, orderings, energies)
+    assert potential.quality.n_structures == len(orderings) - 1
+    assert any("would be ground states" in warning for warning in potential.quality.warnings)
+    assert potential.known_energies(orderings[40:41]) == pytest.approx(energies[40])
+    trusting = fit(FCC, orderings, energies, trusted=orderings[40:41])
+    assert heights(element_counts(FCC, orderings), trusting.energies(orderings))[40] < 0.002
 
 
 @pytest.mark.parametrize(
@@ -88,7 +89,7 @@ def test_a_stable_structure_is_no_outlier_unless_its_energy_is_absurd(drop, absu
 def test_what_cannot_be_kept_is_named_with_a_remedy_and_its_known_energy(settings, remedy):
     orderings, energies = alloy(FCC, 1, 0.008, 6)
     potential = potential_from_dict(json.loads(json.dumps(fit(FCC, orderings, energies, settings).to_dict())))
-    (warning,) = potential.quality.warnings
+    warning = potential.quality.warnings[0]
     assert "ground states contradict" in warning
     assert remedy in warning
     counts = element_counts(FCC, orderings)

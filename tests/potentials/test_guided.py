@@ -157,3 +157,19 @@ def test_settings_that_a_guide_overrides_are_named(alloy):
 def test_a_senseless_guide_is_refused(alloy, guide):
     with pytest.raises(InputError, match="guide"):
         alloy.fit(guide)
+
+
+@pytest.mark.parametrize("zero", ["its own", "the elements"])
+def test_a_guide_per_cell_gives_the_fit_of_one_per_atom(alloy, zero):
+    per_cell = np.array(list(alloy.guide.values())) * alloy.atoms
+    if zero == "the elements":
+        per_cell -= element_counts(alloy.lattice, alloy.orderings) @ per_cell[:3]
+    guide = dict(zip(alloy.orderings, per_cell.tolist(), strict=True))
+    expected, guessed = alloy.fit(alloy.guide), alloy.fit(guide)
+    told = fit(
+        alloy.lattice, alloy.orderings[: alloy.count], alloy.energies[: alloy.count], guide=guide, guide_per="cell"
+    )
+    for potential in (guessed, told):
+        assert potential.energies(alloy.orderings) == pytest.approx(expected.energies(alloy.orderings), abs=1e-3)
+    assert "taken as per cell" in guessed.quality.warnings[0]
+    assert told.quality.warnings == expected.quality.warnings == ()

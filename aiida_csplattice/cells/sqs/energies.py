@@ -57,7 +57,7 @@ def sqs_energies(
         mixing_energy_meV=_MEV * (energy - reference) / content.atoms,
         random_energy_meV=float(_MEV * (mean - reference) / content.atoms),
         random_std_meV=float(_MEV * np.hypot(std, sampling_error / content.atoms)),
-        notes=tuple(random_alloy_cautions(potential, std)),
+        notes=tuple(random_alloy_cautions(potential, std, counts)),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.canonical import canonical_many
-from aiida_csplattice.lattice.ordering import Ordering
+from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 from aiida_csplattice.potentials.structures import energies_from
@@ -90,11 +90,18 @@ class GuidedExpansion(ClusterExpansion):
         )
 
 
-def checked_guide(lattice: Lattice, guide: Mapping[Ordering, float]) -> dict[Ordering, float]:
-    """Return a guide's energies by canonical ordering."""
+def checked_guide(
+    lattice: Lattice, guide: Mapping[Ordering, float], *, per_cell: bool = False
+) -> dict[Ordering, float]:
+    """Return a guide's energies in eV/atom by canonical ordering. Of a repeated ordering, the lowest counts."""
     if not isinstance(guide, Mapping) or not all(isinstance(key, Ordering) for key in guide):
-        raise InputError("A guide maps orderings to energies in eV/atom.")
+        raise InputError("A guide maps orderings to energies in eV.")
     energies = np.array(list(guide.values()), dtype=float)
     if not np.isfinite(energies).all():
         raise InputError("An energy of the guide is not a finite number.")
-    return dict(zip(canonical_many(lattice, list(guide)), energies.tolist(), strict=True))
+    if per_cell:
+        energies /= np.maximum(element_counts(lattice, list(guide)).sum(axis=1), 1)
+    lowest: dict[Ordering, float] = {}
+    for ordering, energy in zip(canonical_many(lattice, list(guide)), energies.tolist(), strict=True):
+        lowest[ordering] = min(energy, lowest.get(ordering, energy))
+    return lowest

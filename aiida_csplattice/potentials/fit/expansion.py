@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Generic, TypeVar
 
 import numpy as np
-from scipy.linalg import block_diag, lstsq
+from scipy.linalg import block_diag
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.parent import Lattice
@@ -15,19 +15,20 @@ from aiida_csplattice.potentials.clusters.orbits import first_shell_orbits, poin
 from aiida_csplattice.potentials.clusters.space import ClusterSpace
 from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 from aiida_csplattice.potentials.fit.axes import Axes, principal_axes, rotation
-from aiida_csplattice.potentials.fit.evidence import SINGULAR, Solution, maximise
+from aiida_csplattice.potentials.fit.evidence import Solution, maximise
+from aiida_csplattice.potentials.fit.noise_free import is_noise_free, noise_free_range
 from aiida_csplattice.potentials.fit.priors import correction_prior, expansion_prior
-from aiida_csplattice.potentials.fit.ranges import choose_range, exact_range, usual_range
-from aiida_csplattice.potentials.fit.robust import averaged_spread, set_outliers_aside
+from aiida_csplattice.potentials.fit.ranges import choose_range, usual_range
+from aiida_csplattice.potentials.fit.spread import averaged_spread
+from aiida_csplattice.potentials.fit.suspects import corroborated, set_suspects_aside
 from aiida_csplattice.potentials.fit.training import TrainingData
 from aiida_csplattice.potentials.settings import FitSettings
-from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR, Noise, Uncertainty, active_sublattices
+from aiida_csplattice.potentials.shares import active_sublattices
+from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR, Noise, Uncertainty
 
 # Structures, beyond one for each element, from which the data have a say in the site functions and in the range.
 _FREEDOM_FOR_AXES = 2  # for each entry of the matrix that turns them
 _FREEDOM_FOR_RANGE = 60
-_PROOFS = 3  # structures beyond the parameters that must fit too before data count as free of noise
-_HIDDEN_RANK = 1.5  # parameters per structure up to which small cells may tell so few apart that proofs remain
 _NEGLIGIBLE = 2 * NOISE_FLOOR  # eV per primitive cell; an orbit that surely adds less only slows the search
 
 Kind = TypeVar("Kind", bound=Potential, covariant=True)
@@ -42,6 +43,13 @@ class Fitted(Generic[Kind]):
     errors: np.ndarray
     stds: np.ndarray
     kept: np.ndarray
+
+    def believed(self, data: TrainingData) -> np.ndarray:
+        """Return a mask of the structures that count for the hull: those kept, and any `corroborated` suspects."""
+        if self.kept.all():
+            return self.kept
+        low = data.targets < self.potential.linearise(data.orderings)[0]
+        return self.kept | corroborated(data, low & ~self.kept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,15 +110,14 @@ class Solved:
 def solve_expansion(data: TrainingData, settings: FitSettings) -> Solved:
     """Fit with a prior, a noise and, unless the settings fix it, a range that are all chosen by the evidence."""
     space = first_space(data.lattice, settings)
-    stable = np.isin(np.arange(len(data)), data.hull.vertices if settings.keep_ground_states else [])
-    first, kept = set_outliers_aside(solve(data, space), len(data.lattice.active), stable, data.trusted)
+    first, kept = set_suspects_aside(data, solve(data, space))
     clean = data.rows(kept).after(first)
     entries = sum((len(species) - 1) ** 2 for species in active_sublattices(data.lattice))
     axes = principal_axes(space, first) if first.regression.freedom >= _FREEDOM_FOR_AXES * entries else {}
     if settings.cutoffs == "auto":
         space, solution = _solve_any_range(clean, first, axes, settings.largest_cluster)
     else:
-        solution = solve(clean, space, first, axes=axes, exact=bool(_fits_exactly(clean, space)))
+        solution = solve(clean, space, first, axes=axes, exact=is_noise_free(clean, space))
     # A cached space may be that of an equal lattice with another name.
     return Solved(clean, kept, replace(space, lattice=data.lattice), axes, solution)
 
@@ -155,7 +162,7 @@ def with_zero(data: TrainingData, parameters: np.ndarray) -> np.ndarray:
 
 
 def _solve_any_range(data: TrainingData, first: Solution, axes: Axes, largest: int) -> tuple[ClusterSpace, Solution]:
-    exact = exact_range(data.lattice, largest, partial(_fits_exactly, data))
+    exact = noise_free_range(data, largest)
     start, solver = exact or usual_range(data.lattice, largest), partial(solve, data, axes=axes, exact=bool(exact))
     solution = solver(start.space, first)
     if first.regression.freedom < _FREEDOM_FOR_RANGE and not exact:
@@ -171,14 +178,3 @@ def _solve_any_range(data: TrainingData, first: Solution, axes: Axes, largest: i
         return space, solution
     space = ClusterSpace(data.lattice, needed)
     return space, solver(space, solution)
-
-
-def _fits_exactly(data: TrainingData, space: ClusterSpace) -> bool | None:
-    """Whether the space fits the data to rounding, or None if it has so many parameters that it would fit anything."""
-    if data.guide or space.size > _HIDDEN_RANK * len(data):
-        return None
-    features, targets = space.features(data.orderings), data.targets - data.zero
-    parameters, _, rank, _ = lstsq(features, targets, cond=SINGULAR, lapack_driver="gelsy")
-    if len(data) - rank < _PROOFS:
-        return None
-    return bool(np.sum((features @ parameters - targets) ** 2) < NOISE_FLOOR**2 * (len(data) - rank))

@@ -64,17 +64,19 @@ class _Trial:
 
     @classmethod
     def create(cls, data: TrainingData, free: Fitted[Potential], exempt: np.ndarray) -> "_Trial":
-        clean, forces = data.rows(free.kept), np.zeros(len(data))
-        potential, complies, forces[free.kept], shifts = _constrained(free.potential, clean, exempt[free.kept])
+        believed = free.believed(data)
+        clean, forces, shifts = data.rows(believed), np.zeros(len(data)), np.full(len(data), np.nan)
+        potential, complies, forces[believed], shifts[believed] = _constrained(free.potential, clean, exempt[believed])
         if isinstance(potential, GuidedExpansion):
             # The lattice model must comply too. The amendment takes its change back where the guide's energy is known.
-            model, also, more, _ = _constrained(potential.without_guide(), clean, exempt[free.kept])
+            model, also, more, _ = _constrained(potential.without_guide(), clean, exempt[believed])
             amendment = potential.amendment + model.parameters - potential.parameters
             potential = replace(potential, parameters=model.parameters, amendment=amendment)
-            complies, forces[free.kept] = complies and also, forces[free.kept] + more
-        errors = free.errors.copy()
-        errors[free.kept] = np.copysign(np.hypot(errors[free.kept], shifts), errors[free.kept])
-        error = float(np.hypot(data.rmse(free.errors) or 0.0, clean.rmse(shifts) or 0.0))
+            complies = complies and also
+            forces[believed] += more
+        shifts[~free.kept] = np.nan
+        errors = np.copysign(np.hypot(free.errors, shifts), free.errors)
+        error = float(np.hypot(data.rmse(free.errors) or 0.0, data.rmse(shifts) or 0.0))
         return cls(free, replace(free, potential=potential, errors=errors), error, complies, forces)
 
 

@@ -17,44 +17,59 @@ from aiida_csplattice.potentials.clusters.space import ClusterSpace
 from aiida_csplattice.potentials.expansion.guided import GuidedExpansion
 from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 from aiida_csplattice.potentials.fit.expansion import Fitted, Solved, solve_expansion
-from aiida_csplattice.potentials.fit.robust import ABSURD_ENERGY
 from aiida_csplattice.potentials.fit.training import GuideColumns, TrainingData
 from aiida_csplattice.potentials.quality import GuideQuality
+from aiida_csplattice.potentials.regional import RegionalErrors
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.potentials.structures import energies_from
-from aiida_csplattice.potentials.uncertainty import Uncertainty
+from aiida_csplattice.potentials.uncertainty import Noise, Uncertainty
 
 _NO_WEIGHT = 0.01  # below which a hypothesis is dropped
 _OUTLIER_COST = 5.0  # in log evidence: one energy in a hundred lies anywhere within an eV or two
+# In eV per site that has a choice of species. A usable guide is not wrong by the first, and no relaxation on the
+# lattice gains the second.
+_GROSS_ERROR = 0.05
+_ABSURD_ENERGY = 0.25
+_SEEN_WITHOUT_GUIDE = 0.6  # the share of an error that the unguided fit must see too, if the data are to be blamed
 _SAME_SLOPE = 0.2  # relative change, below which the errors of the guide's expansion need no rescaling
 
 
 @dataclass(frozen=True, eq=False)
 class GuidedFit:
-    """The `guided` fit, which has this `weight`, and the `plain` one."""
+    """The `guided` fit and the `plain` one, and the `log_odds` by which the data favour the first."""
 
     guided: "_Guided"
     plain: Solved
-    weight: float
+    log_odds: float
 
     @classmethod
     def solve(cls, data: TrainingData, guide: Mapping[Ordering, float], settings: FitSettings) -> "GuidedFit":
         """Fit the data with the guide and without it."""
         plain = solve_expansion(data, settings)
         expansion, outliers = _guide_expansion(data.lattice, tuple(sorted(guide.items())), settings)
-        # One of the guide's own outliers would decide the slope alone. Elsewhere it is worth a look, unless absurd.
-        fitted, absurd = set(data.orderings), ABSURD_ENERGY * len(data.lattice.active)
-        doubted = {ordering for ordering, miss in outliers.items() if ordering in fitted or miss > absurd}
-        guide = {ordering: energy for ordering, energy in guide.items() if ordering not in doubted}
+        guide = _without_wild_energies(guide, outliers, plain.data)
         guided = _Guided.solve(data, guide, expansion, settings, 1.0)
-        # An energy that only the guide contradicts is the guide's fault.
-        faults = {data.orderings[row] for row in np.flatnonzero(plain.kept & ~guided.solved.kept)}.intersection(guide)
-        if faults or (guided.stands_in and abs(abs(guided.residual_slope) - 1) > _SAME_SLOPE):
-            trusted = {ordering: energy for ordering, energy in guide.items() if ordering not in faults}
-            guided = _Guided.solve(data, trusted, expansion, settings, abs(guided.residual_slope))
+
+        # Where only the guide contradicts an energy, the guide is at fault. A gross fault would decide the slope, so
+        # the guide loses that energy. Lesser ones stay, since they show where the guide is poor.
+        misses, blamed = guided.misses(data), _blamed_on_guide(data, plain, guided)
+        gross = blamed & (np.abs(misses) > _GROSS_ERROR * len(data.lattice.active))
+        faults = set(data.rows(gross).orderings).intersection(guide)
+        rescale = guided.stands_in and abs(abs(guided.residual_slope) - 1) > _SAME_SLOPE
+        if blamed.any() or rescale:
+            sound = {ordering: energy for ordering, energy in guide.items() if ordering not in faults}
+            cleared = data.rows(plain.kept & (guided.solved.kept | blamed)).orderings
+            confirmed = replace(data, confirmed=data.confirmed.union(cleared))
+            guided = _Guided.solve(confirmed, sound, expansion, settings, abs(guided.residual_slope))
+
         lost = len(faults) + plain.kept.sum() - guided.solved.kept.sum()
-        weight = float(expit(guided.solved.solution.score - plain.solution.score - _OUTLIER_COST * lost))
-        return cls(guided, plain, weight if _NO_WEIGHT < weight < 1 - _NO_WEIGHT else float(round(weight)))
+        return cls(guided, plain, float(guided.solved.solution.score - plain.solution.score - _OUTLIER_COST * lost))
+
+    @property
+    def weight(self) -> float:
+        """The probability that the guide helps."""
+        weight = float(expit(self.log_odds))
+        return weight if _NO_WEIGHT < weight < 1 - _NO_WEIGHT else float(round(weight))
 
     @property
     def space(self) -> ClusterSpace:
@@ -84,6 +99,30 @@ class GuidedFit:
         errors, stds = self.weight * solved.left_out + (1 - self.weight) * self.plain.left_out
         potential = _averaged(potential, self.plain.fitted().potential, self.weight)
         return Fitted(potential, errors, stds, solved.kept | self.plain.kept)
+
+
+def _without_wild_energies(
+    guide: Mapping[Ordering, float], outliers: Mapping[Ordering, float], fitted: TrainingData
+) -> dict[Ordering, float]:
+    """Drop those of the guide's own `outliers` that are absurd, or that would decide the slope alone.
+
+    Any other is worth a look. It may be a real surprise, which the guide has seen first.
+    """
+    sites, in_fit = len(fitted.lattice.active), set(fitted.orderings)
+    wild = {
+        ordering
+        for ordering, miss in outliers.items()
+        if miss > sites * (_GROSS_ERROR if ordering in in_fit else _ABSURD_ENERGY)
+    }
+    return {ordering: energy for ordering, energy in guide.items() if ordering not in wild}
+
+
+def _blamed_on_guide(data: TrainingData, plain: Solved, guided: "_Guided") -> np.ndarray:
+    """Return a mask of the structures that only the guided fit set aside, unless the plain fit bears it out."""
+    misses = guided.misses(data)
+    gross = np.abs(misses) > _GROSS_ERROR * len(data.lattice.active)
+    seen_without = np.nan_to_num(plain.left_out[0]) * misses > _SEEN_WITHOUT_GUIDE * misses**2
+    return plain.kept & ~guided.solved.kept & ~(gross & seen_without)
 
 
 @lru_cache(maxsize=2)
@@ -161,6 +200,21 @@ class _Guided:
         """What multiplies the part of a guide energy that the guide's expansion does not express."""
         return 1 + float(self.solved.parameters[self.solved.space.size :][:2].sum())
 
+    def misses(self, data: TrainingData) -> np.ndarray:
+        """Return each target less its prediction, for the structures that were set aside; 0 for the others."""
+        if self.solved.kept.all():
+            return np.zeros(len(data))
+        potential = self.potential(self.solved.space.joined(self.expansion.space))
+        return np.where(self.solved.kept, 0.0, data.targets - potential.linearise(data.orderings)[0])
+
+    @property
+    def noise(self) -> Noise:
+        """What the correction cannot express, with the errors of the guide in each region of compositions."""
+        solved = self.solved
+        errors, stds = solved.left_out[:, solved.kept]
+        regional = RegionalErrors.estimate(solved.data.lattice, solved.data.orderings, errors, stds)
+        return replace(solved.noise, regional=regional)
+
     def potential(self, space: ClusterSpace) -> GuidedExpansion:
         """Return the potential in a `space` that holds both the correction and the guide's expansion."""
         assert self.expansion.uncertainty is not None
@@ -185,7 +239,7 @@ class _Guided:
             float(mean[size]),
             mean[size + 1 :],
             self.expansion.uncertainty.noise.scaled(square),
-            uncertainty=Uncertainty.create(np.column_stack([factor, unseen]), solved.noise),
+            uncertainty=Uncertainty.create(np.column_stack([factor, unseen]), self.noise),
         )
 
 
@@ -201,8 +255,8 @@ def _averaged(guided: GuidedExpansion, plain: ClusterExpansion, weight: float) -
     factor = np.column_stack(
         [np.sqrt(weight) * guided.uncertainty.factor, np.sqrt(rest) * other, np.sqrt(weight * rest) * gap]
     )
-    noise = plain.uncertainty.noise
-    noise = replace(noise, weights=weight * guided.uncertainty.noise.weights + rest * noise.weights)
+    noise, with_guide = plain.uncertainty.noise, guided.uncertainty.noise.scaled(weight)
+    noise = replace(noise, weights=with_guide.weights + rest * noise.weights, regional=with_guide.regional)
     return replace(
         guided.shifted(rest * gap),
         guide_noise=guided.guide_noise.scaled(weight),

@@ -1,13 +1,14 @@
-"""The paper's fit of a cluster expansion: plain least squares."""
+"""Plain least squares: the paper's fit of a cluster expansion, and the regular solution that any fit should beat."""
 
 import numpy as np
 
 from aiida_csplattice.potentials.expansion.model import ClusterExpansion
 from aiida_csplattice.potentials.fit.evidence import SINGULAR, Regression
 from aiida_csplattice.potentials.fit.expansion import Fitted, first_space, solve, with_zero
-from aiida_csplattice.potentials.fit.robust import averaged_spread
+from aiida_csplattice.potentials.fit.spread import averaged_spread
 from aiida_csplattice.potentials.fit.training import TrainingData
 from aiida_csplattice.potentials.settings import FitSettings
+from aiida_csplattice.potentials.shares import mixings, species_shares
 from aiida_csplattice.potentials.uncertainty import Uncertainty
 
 
@@ -19,15 +20,23 @@ def fit_least_squares(data: TrainingData, settings: FitSettings) -> Fitted[Clust
     space = first_space(data.lattice, settings)
     parameters, errors = _minimise(data.regression(space.features(data.orderings), space.composition_parameters()))
     parameters = with_zero(data, parameters)
-    distinct = data.merged()[0]
-    first = solve(distinct, space)
-    distinct = distinct.after(first)
-    solution = solve(distinct, space, first)
-    factor, noise = averaged_spread(solution, distinct)
-    factor = np.column_stack([factor, parameters - with_zero(distinct, solution.mean)])
+    first = solve(data, space)
+    weighted = data.after(first)
+    solution = solve(weighted, space, first)
+    factor, noise = averaged_spread(solution, weighted)
+    factor = np.column_stack([factor, parameters - with_zero(data, solution.mean)])
     uncertainty = Uncertainty.create(factor, noise)
     potential = ClusterExpansion(space, parameters, uncertainty=uncertainty)
     return Fitted(potential, errors, np.full(len(data), np.nan), np.ones(len(data), dtype=bool))
+
+
+def regular_solution_rmse(data: TrainingData) -> float | None:
+    """Return the cross-validated error in eV/atom of a regular solution, which has one term for each two species."""
+    linear = np.column_stack([np.ones(len(data)), *species_shares(data.lattice, data.orderings)])
+    features = np.column_stack([linear, mixings(data.lattice, data.orderings)])
+    flat = np.eye(features.shape[1], linear.shape[1])
+    _, errors = _minimise(Regression(features, data.targets - data.zero, data.components, flat))
+    return data.cv_rmse(errors)
 
 
 def _minimise(problem: Regression) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,8 @@ from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.clusters.orbits import SAME_SHELL, Orbit
 from aiida_csplattice.potentials.clusters.space import ClusterSpace
 from aiida_csplattice.potentials.fit.evidence import Prior
-from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR, active_sublattices
+from aiida_csplattice.potentials.shares import active_sublattices
+from aiida_csplattice.potentials.uncertainty import NOISE_FLOOR
 
 # The name of a hyperparameter, up to any colon: its mean and spread.
 _BELIEFS = {

@@ -95,18 +95,23 @@ def wider_spaces(space: ClusterSpace, largest: int) -> Iterator[ClusterSpace]:
             yield (space := wider)
 
 
-def exact_range(lattice: Lattice, largest: int, fits: Callable[[ClusterSpace], bool | None]) -> Range | None:
-    """Return the widest range that `fits` the data exactly, if there is one. None from `fits` means: cannot tell."""
+def exact_ranges(lattice: Lattice, largest: int, fits: Callable[[ClusterSpace], bool | None]) -> Iterator[Range]:
+    """Yield the ranges that fit the data exactly, the widest first. None from `fits` means that it cannot tell."""
     failed: list[Reach] = []
-    for reach in (reach[: largest - 1] for reach in _EXACT):
-        within = (len(wide) >= len(reach) and min(np.subtract(wide[: len(reach)], reach)) >= 0 for wide in failed)
-        if not any(within) and (trial := _range(lattice, reach)):
-            verdict = fits(trial.space)
-            if verdict:
-                return trial
-            if verdict is not None:
-                failed.append(reach)
-    return None
+    for reach in dict.fromkeys(reach[: largest - 1] for reach in _EXACT):
+        if any(_holds(wide, reach) for wide in failed):
+            continue
+        trial = _range(lattice, reach)
+        verdict = None if trial is None else fits(trial.space)
+        if trial is not None and verdict:
+            yield trial
+        elif verdict is not None:
+            failed.append(reach)
+
+
+def _holds(wide: Reach, reach: Reach) -> bool:
+    """Whether `wide` has every cluster that `reach` has."""
+    return len(wide) >= len(reach) and all(far >= near for far, near in zip(wide, reach, strict=False))
 
 
 def choose_range(start: Range, solution: Solution, solve: Solver, largest: int) -> tuple[ClusterSpace, Solution]:

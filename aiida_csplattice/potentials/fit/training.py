@@ -16,6 +16,7 @@ from aiida_csplattice.lattice.ordering import Ordering, element_counts, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.naming.names import structure_name
 from aiida_csplattice.potentials.fit.evidence import Regression, Solution
+from aiida_csplattice.potentials.shares import mixings
 from aiida_csplattice.potentials.structures import Crystal, as_orderings
 from aiida_csplattice.potentials.uncertainty import heights_above, levelled, noise_components
 
@@ -84,6 +85,11 @@ class TrainingData:
         return np.array([ordering in self.confirmed for ordering in self.orderings], dtype=bool)
 
     @cached_property
+    def is_end_member(self) -> np.ndarray:
+        """A mask of the structures in which no sublattice is mixed."""
+        return mixings(self.lattice, self.orderings).sum(axis=1) == 0
+
+    @cached_property
     def zero(self) -> float:
         """The energy that `regression` counts from. An element that the data lack is then expected near the others."""
         return float(np.median(self.targets))
@@ -98,8 +104,10 @@ class TrainingData:
         return levelled(self.lattice, heights) if self.guide else heights
 
     @cached_property
-    def _components(self) -> np.ndarray:
-        return noise_components(self.lattice, self.orderings, self.heights)
+    def components(self) -> np.ndarray:
+        """The columns whose weighted sum is the variance of each target's noise."""
+        own = noise_components(self.lattice, self.orderings, self.heights)
+        return own if self.guide is None else np.column_stack([own, self.guide.variances])
 
     @cached_property
     def hull(self) -> Hull:
@@ -109,12 +117,12 @@ class TrainingData:
     def regression(self, features: np.ndarray, flat: np.ndarray) -> Regression:
         """Return the regression of the targets, less `zero` and any guide's energies, on `features`."""
         if self.guide is None:
-            return Regression(features, self.targets - self.zero, self._components, flat)
-        more, variances = self.guide
+            return Regression(features, self.targets - self.zero, self.components, flat)
+        more = self.guide.features
         return Regression(
             np.column_stack([features, more]),
             self.targets - self.zero - more[:, 0],
-            np.column_stack([self._components, variances]),
+            self.components,
             np.pad(flat, ((0, more.shape[1]), (0, 0))),
         )
 
@@ -132,8 +140,9 @@ class TrainingData:
         return TrainingData(self.lattice, orderings, self.targets[keep], guide=guide, confirmed=self.confirmed)
 
     def merged(self) -> tuple["TrainingData", np.ndarray]:
-        """Return each crystal once, at the median of its energies, and the range of those in eV per primitive cell.
+        """Return each crystal once, at the lowest of its energies, and the range of those in eV per primitive cell.
 
+        The lowest counts because a relaxation can stop too high, but not too low.
         A repeated calculation says nothing about what the potential cannot express, but would pass for no noise.
         The crystals are sorted, so that no fit depends on the order in which they came.
         """
@@ -141,7 +150,7 @@ class TrainingData:
         for ordering, target in zip(canonical_many(self.lattice, self.orderings), self.targets.tolist(), strict=True):
             repeats[ordering].append(target)
         repeats = dict(sorted(repeats.items()))
-        targets = np.array([np.median(values) if len(values) > 1 else values[0] for values in repeats.values()])
+        targets = np.array([min(values) for values in repeats.values()])
         spreads = np.array([max(values) - min(values) for values in repeats.values()])
         return TrainingData(self.lattice, list(repeats), targets, confirmed=self.confirmed), spreads
 
