@@ -5,6 +5,8 @@ python benchmarks/fitting.py curve FILE --lattice bcc [--cutoffs 5.9,4.9] [--siz
 python benchmarks/fitting.py coverage [--seeds N]
 python benchmarks/fitting.py zirconium
 python benchmarks/fitting.py guides
+python benchmarks/fitting.py suspects [--seeds N]
+python benchmarks/fitting.py regions
 python benchmarks/fitting.py ground_states [FILE --lattice bcc]
 """
 
@@ -209,6 +211,45 @@ def guides(options: argparse.Namespace) -> None:
             print_row(name, size, *np.median(results, axis=0))
 
 
+def suspects(options: argparse.Namespace) -> None:
+    """Sixty random structures, of which three are lowered by 60 to 90 meV/atom, as mislabelled runs might be."""
+    print_row("alloy", "meV/atom, clean", "lowered", "mean ratio", "% naming one", "% found", "% of clean naming one")
+    for name in ("Ag-Au-Cu", "Mo-W", "Zr-O"):
+        data, results = load(name), []
+        orderings, atoms = data.training.orderings, data.counts.sum(axis=1)
+        for seed in range(options.seeds):
+            rng = np.random.default_rng([seed, len(atoms)])
+            rows, rest = np.split(rng.permutation(len(atoms)), [60])
+            chosen, energies = [orderings[row] for row in rows], data.training.energies[rows]
+            energies[:3] -= rng.uniform(0.06, 0.09, 3) * atoms[rows[:3]]
+            clean, lowered = data.fit(rows, OURS["default"]), fit(data.training.lattice, chosen, energies)
+            before, after = (rms_meV((data.misses(each)[0] / atoms)[rest]) for each in (clean, lowered))
+            found = sum(suspect.ordering in chosen[:3] for suspect in lowered.quality.suspects)
+            shares = np.array([found > 0, found / 3, len(clean.quality.suspects) > 0])
+            results.append([before, after, after / before, *100 * shares])
+        print_row(name, *np.mean(results, axis=0))
+
+
+def regions(options: argparse.Namespace) -> None:
+    """The elements and N random energies, with a guide that is exact up to 40% of one element and wrong beyond."""
+    print_row("alloy", "guide's error", "N", "% covered in the region", "in the worst split", "% covered elsewhere")
+    for name, element in (("Ag-Au-Cu", "Cu"), ("Ag-Au-Cu", "Au"), ("Nb-W", "W")):
+        data = load(name)
+        atoms = data.counts.sum(axis=1)
+        mixed = np.count_nonzero(data.counts, axis=1) > 1
+        beyond = mixed & (data.counts[:, data.training.lattice.elements.index(element)] > 0.4 * atoms)
+        scatter = np.random.default_rng(0).normal(0, 0.03, len(atoms))
+        for kind, error in {"+30": 0.03, "-30": -0.03, "30 at random": scatter}.items():
+            guide = dict(zip(data.training.orderings, data.training.energies / atoms + beyond * error, strict=True))
+            shares = []
+            for seed in range(options.seeds):
+                rows, rest = np.split(np.random.default_rng([seed, 1]).permutation(np.flatnonzero(mixed)), [30])
+                inside = data.misses(data.fit(np.append(rows, np.flatnonzero(~mixed)), OURS["default"], guide))[1]
+                shares.append([100 * inside[rest[beyond[rest]]].mean(), 100 * inside[rest[~beyond[rest]]].mean()])
+            within, elsewhere = np.transpose(shares)
+            print_row(f"{name}, {element}", kind, 30, within.mean(), within.min(), elsewhere.mean())
+
+
 def ground_states(options: argparse.Namespace) -> None:
     """The worst contradiction of a fit to all the data, and the error in five-fold cross-validation of whole fits."""
     print_row(
@@ -232,7 +273,9 @@ def ground_states(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, curve, coverage, zirconium, guides, ground_states)}
+    parts = {
+        part.__name__: part for part in (accuracy, curve, coverage, zirconium, guides, suspects, regions, ground_states)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("file", nargs="?", help="for curve and ground_states: any file of structures with energies")
