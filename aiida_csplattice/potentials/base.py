@@ -55,7 +55,23 @@ class Posterior:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Potential(ABC):
-    """The energy of any ordering of a lattice. One that was not fitted here has no `uncertainty`: its stds are 0."""
+    """The energy of any ordering of a lattice. `fit`, `read_potential` and `from_icet` give one.
+
+    Attributes:
+        uncertainty: The spread of its parameters, and its noise. One that was not fitted here has none, so its
+            standard deviations are 0.
+        quality: Its errors in eV/atom, its warnings and its suspect energies.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> from aiida_csplattice.api import fit, make_lattice
+        >>> cells = [bulk("Mo", a=3.2), bulk("Ta", a=3.2), bulk("MoTa", "cesiumchloride", a=3.2)]
+        >>> potential = fit(make_lattice("bcc:3.2", ["Mo", "Ta"]), cells, [-10.9, -11.8, -23.1])
+        >>> potential.energies([cells[2].repeat((2, 1, 1))]).round(1).tolist()
+        [-46.2]
+        >>> potential.quality.n_structures
+        3
+    """
 
     kind: ClassVar[str]
     format_version: ClassVar[int] = 1  # the oldest in which a reader understands it
@@ -93,7 +109,14 @@ class Potential(ABC):
         """Return the entries of the stored form that belong to this kind of potential."""
 
     def energies(self, crystals: Sequence[Crystal]) -> np.ndarray:
-        """Return the energy in eV of each cell, given as an ordering, ASE `Atoms` or a pymatgen structure."""
+        """Predict energies.
+
+        Args:
+            crystals: Orderings, ASE `Atoms` or pymatgen structures. Relaxed cells are mapped to the lattice.
+
+        Returns:
+            The energy in eV of each whole cell, on the scale of the training data.
+        """
         orderings, ncells = as_orderings(self.lattice, crystals)
         energies = np.empty(len(orderings))
         for rows in _chunks(len(orderings)):
@@ -101,7 +124,14 @@ class Potential(ABC):
         return energies * ncells
 
     def stds(self, crystals: Sequence[Crystal]) -> np.ndarray:
-        """Return the standard deviation in eV of each of `energies`."""
+        """Give the error bars of `energies`.
+
+        Args:
+            crystals: Orderings, ASE `Atoms` or pymatgen structures.
+
+        Returns:
+            The standard deviation in eV of each whole cell's energy. The 90% interval is 1.645 times it either way.
+        """
         orderings, ncells = as_orderings(self.lattice, crystals)
         stds = np.empty(len(orderings))
         for rows in _chunks(len(orderings)):

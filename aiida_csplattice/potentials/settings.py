@@ -12,18 +12,33 @@ MAX_SHELLS = 3
 
 
 class FitSettings(SettingsModel):
-    """Which potential is fitted, and how. The defaults choose everything from the data."""
+    """Which potential is fitted, and how. The defaults choose everything from the data.
 
-    # "auto" goes by cross-validated error; "by_elements" takes "ce" to three elements and "lrp" beyond.
+    Args:
+        model: ``"ce"`` for a cluster expansion, or ``"lrp"`` for a low-rank potential. ``"auto"`` chooses by
+            cross-validated error, and ``"by_elements"`` takes ``"ce"`` for up to three elements.
+        cutoffs: The longest edge in Å of pairs, triplets and so on; or ``"first_shell"`` or ``"auto"``. Lengths ask
+            for a cluster expansion.
+        largest_cluster: The most sites of a cluster, where the cutoffs are ``"auto"``.
+        solver: How a cluster expansion is fitted: ``"bayesian"`` or ``"least_squares"``.
+        keep_ground_states: Whether a Bayesian fit is constrained to the ground states of the data.
+        rank: The rank of the low-rank potential.
+        shells: The neighbour shells of the low-rank potential.
+        compare_from: The number of structures from which ``"auto"`` also tries the low-rank potential.
+
+    Example:
+        >>> FitSettings(model="ce", cutoffs=[5.9, 4.9]).cutoffs
+        (5.9, 4.9)
+    """
+
     model: Literal["auto", "ce", "lrp", "by_elements"] = "auto"
-    # The longest edge in Å of pairs, triplets and so on. Giving them asks for a cluster expansion.
     cutoffs: tuple[float, ...] | Literal["auto", "first_shell"] = "auto"
-    largest_cluster: Annotated[int, Field(ge=2, le=5)] = 5  # sites, where the cutoffs are "auto"
-    solver: Literal["bayesian", "least_squares"] = "bayesian"  # of the cluster expansion
-    keep_ground_states: bool = True  # of the data, by constraints and if need be more clusters; not in least squares
-    rank: Annotated[int, Field(ge=1, le=MAX_RANK)] = 3  # of the low-rank potential
-    shells: Annotated[int, Field(ge=1, le=MAX_SHELLS)] = 1  # of the low-rank potential's neighbourhood
-    compare_from: Annotated[int, Field(ge=0)] = 200  # structures from which "auto" also tries the low-rank potential
+    largest_cluster: Annotated[int, Field(ge=2, le=5)] = 5
+    solver: Literal["bayesian", "least_squares"] = "bayesian"
+    keep_ground_states: bool = True
+    rank: Annotated[int, Field(ge=1, le=MAX_RANK)] = 3
+    shells: Annotated[int, Field(ge=1, le=MAX_SHELLS)] = 1
+    compare_from: Annotated[int, Field(ge=0)] = 200
 
     @field_validator("cutoffs", mode="before")
     @classmethod

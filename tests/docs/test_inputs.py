@@ -43,6 +43,7 @@ def test_files(structures):
     with Page("how-to/files.md") as page:
         fitted = page.run("csplattice fit")
         assert fitted["n_structures"] == len(structures)
+        assert page.run("--confirmed")["suspects"] == []
         write("candidates.extxyz", structures[-3:])
         predicted = page.run("csplattice predict")
         energies = [atoms.get_potential_energy() for atoms in read("predicted.extxyz", ":")]
@@ -51,7 +52,7 @@ def test_files(structures):
 
         write_structures("cheap.extxyz", structures, [0.8 * energy(atoms) for atoms in structures])
         write_energies("dft.extxyz", structures[:6])
-        assert page.run("fit dft.extxyz")["guide"]["n_energies"] == len(structures)
+        assert page.run("fit dft.extxyz", "--lattice", "bcc")["guide"]["n_energies"] == len(structures)
         assert page.run("predict guided.json", "-o", "guided.extxyz")["predicted"] == 3
 
         data = page.python("load_training")["data"]
