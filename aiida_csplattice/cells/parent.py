@@ -8,12 +8,14 @@ from aiida_csplattice.errors import InputError
 from aiida_csplattice.formulas import NON_METALS
 from aiida_csplattice.lattice.checks import MAX_SITES
 from aiida_csplattice.lattice.mapping import map_structure
-from aiida_csplattice.lattice.named import NAMES, named_lattice
+from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.symmetry import call_spglib
 
 #: In Å. A relaxed atom lies up to this far from the image of its partner in another primitive cell.
 _TOLERANCES = (0.05, 0.2, 0.4, 0.7)
+#: A mapping that fails is slow, so the likeliest lattices are tried first.
+_COMMONEST_FIRST = ("fcc", "bcc", "hcp", "diamond", "sc")
 #: The most atoms whose symmetry is searched for. spglib's work grows with their square.
 _MOST_ATOMS = 3000
 
@@ -35,13 +37,8 @@ def parent_lattice(atoms: Atoms) -> Lattice:
 
 
 def _by_name(atoms: Atoms, elements: list[str], _: np.ndarray) -> Lattice | None:
-    distances = {}
-    for name in NAMES:
-        lattice = named_lattice(name, elements)
-        mapped = map_structure(lattice, atoms)
-        if mapped.ordering is not None:
-            distances[lattice] = np.hypot(mapped.strain or 0, mapped.displacement or 0)
-    return min(distances, key=lambda lattice: distances[lattice], default=None)
+    lattices = (named_lattice(name, elements) for name in _COMMONEST_FIRST)
+    return next((lattice for lattice in lattices if map_structure(lattice, atoms).ordering is not None), None)
 
 
 def _by_symmetry(atoms: Atoms, _: list[str], is_anion: np.ndarray) -> Lattice | None:

@@ -119,6 +119,12 @@ def test_annealing_finds_what_a_visit_of_all_finds_and_says_that_it_annealed():
     assert "lower ones may exist" in annealed.notes[-1]
 
 
+def test_a_large_cell_is_no_higher_than_the_small_one_that_it_repeats():
+    large = order(LISCO2, "4x4x4", keep=2, effort=0.5)
+    assert large.energies[0] == pytest.approx(8 * -1660.7915, abs=1e-2)
+    assert large.multiplicities[0] == 12
+
+
 def test_a_potential_on_another_cell_ranks_them():
     alloy = Structure.from_spacegroup("Im-3m", Lattice.cubic(2.9), [{"Cu": 0.5, "Zn": 0.5}], [[0, 0, 0]])
     potential = ising("bcc", -J)
@@ -200,5 +206,5 @@ def test_what_cannot_be_done_is_refused_before_it_starts(words, cause):
 
 
 def test_an_ordered_crystal_is_refused():
-    with pytest.raises(InputError, match="no partly occupied site"):
+    with pytest.raises(InputError, match="no partial occupancies"):
         order(rocksalt("Mg", "O"))

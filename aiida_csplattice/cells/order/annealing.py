@@ -8,6 +8,7 @@ import numpy as np
 from aiida_csplattice.cells.order.cell import Cell
 from aiida_csplattice.cells.order.kept import Kept
 from aiida_csplattice.cells.order.ranking import Ranking
+from aiida_csplattice.cells.order.repeats import repeating_rows
 from aiida_csplattice.cells.shuffling import random_ordering, swap_partners
 from aiida_csplattice.lattice.composition.allowed import are_allowed
 
@@ -20,7 +21,7 @@ _RUNS_A_ROUND = 16
 _CONFIRMATIONS = 6
 #: Orderings that are one swap away from the kept ones are tried too: at most so many at a time, so many times.
 _NEIGHBOURS, _NEIGHBOUR_ROUNDS = 20_000, 4
-#: The share of the effort that goes to them.
+#: The share of the effort that goes to them, and to as many orderings that repeat a smaller cell.
 _NEIGHBOUR_SHARE = 0.2
 #: In eV. Energies closer than this are those of one state.
 _SAME_ENERGY = 1e-6
@@ -64,7 +65,9 @@ def anneal(
         steps *= _LONGER
 
     kept = _merged(cell, [], np.array(ends), energies, count)
-    most = int(min(_NEIGHBOURS, _NEIGHBOUR_SHARE * effort / _NEIGHBOUR_ROUNDS / ranking.seconds_per_row))
+    most = int(min(_NEIGHBOURS, _NEIGHBOUR_SHARE * effort / (_NEIGHBOUR_ROUNDS + 1) / ranking.seconds_per_row))
+    for rows in repeating_rows(cell, most):
+        kept = _merged(cell, [kept], rows, ranking.energies(rows), count)
     for _ in range(_NEIGHBOUR_ROUNDS):
         rows = _neighbours(cell, kept.rows, max(most, 4 * count), rng)
         if len(rows):

@@ -48,8 +48,12 @@ class Cell:
         ncells = cell_count(supercell)
         if ncells * lattice.nsites > MAX_SITES:
             raise InputError(f"The supercell has {ncells * lattice.nsites:,} sites; the limit is {MAX_SITES:,}.")
-        content = crystal.in_cells(ncells)
-        group_of_site = np.tile(content.given.groups, ncells)
+        return cls.of_content(crystal.in_cells(ncells), supercell)
+
+    @classmethod
+    def of_content(cls, content: CellContent, supercell: np.ndarray) -> Self:
+        """Return the cell whose occupancies are rounded already."""
+        group_of_site = np.tile(content.given.groups, content.ncells)
         groups = zip(content.given.first_sites, content.filling, strict=True)
         disordered = [(first, counts) for first, counts in groups if content.given.mixing[first]]
         if not disordered:

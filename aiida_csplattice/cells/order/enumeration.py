@@ -19,11 +19,11 @@ from aiida_csplattice.cells.shuffling import rival_lists
 from aiida_csplattice.search.compiling import bare_kernel, helper, inlined
 
 #: A mask holds so many of a group's sites. Where two masks are equal, any further sites are compared one by one.
-_BITS = 63
+_BITS = 32
 _FIRST_BIT = 1 << (_BITS - 1)
 #: Operations that are tested together, between two looks at whether one has given a greater mask.
-_BLOCK = 64
-#: The most masks in memory: one for each operation and each atom that is placed. They take 160 MB.
+_BLOCK = 128
+#: The most masks in memory: one for each operation and each atom that is placed. They take 80 MB.
 _MOST_MASKS = 20_000_000
 #: The labels that one call of the kernel returns. Ranking is fastest when they stay in the processor's cache.
 _BATCH_LABELS = 1 << 17
@@ -118,7 +118,7 @@ class Enumeration:
             room=np.full(len(by_depth), np.count_nonzero(blocked[plan.start[0] : plan.end[0]] == 0)),
             is_placed=np.zeros(len(by_depth), dtype=np.bool_),
             blocked=blocked,
-            masks=np.zeros((len(by_depth) + 1, order), dtype=np.int64),
+            masks=np.zeros((len(by_depth) + 1, order), dtype=np.uint32),
             operations=operations,
             noperations=np.full(len(self._stages), order),
             marks=np.zeros(nplaces, dtype=np.bool_),
@@ -171,9 +171,10 @@ def _set(plan: _Plan, walk: _Walk, depth: int, is_placed: bool) -> None:
 
 
 @inlined
-def _bit(place: int, start: int) -> int:
+def _bit(place: int, start: int) -> np.uint32:
     """The bit of a place in the mask of a group that begins at `start`. It is 0 beyond the mask."""
-    return _FIRST_BIT >> min(place - start, _BITS)
+    rank = np.uint32(place - start)
+    return np.uint32(np.uint32(_FIRST_BIT >> (rank & (_BITS - 1))) * (rank < _BITS))
 
 
 @helper
@@ -184,22 +185,21 @@ def _extend_masks(
 
     Return how many masks equal that of the identity or, at the first that is greater, minus the number tested.
     """
-    own = old[0] | _bit(images[0], start)
-    equal = 0
+    own, equal = np.uint32(old[0] | _bit(images[0], start)), 0
     for first in range(0, count, _BLOCK):
-        greater, last = 0, min(first + _BLOCK, count)
+        last = min(first + _BLOCK, count)
         if count == len(images):  # all operations, in their own order: this loop is vectorised
             for n in range(np.uint64(first), np.uint64(last)):
-                mask = new[n] = old[n] | _bit(images[n], start)
-                greater += mask > own
-                equal += mask == own
+                new[n] = old[n] | _bit(images[n], start)
         else:
             for n in range(np.uint64(first), np.uint64(last)):
-                mask = new[n] = old[n] | _bit(images[operations[n]], start)
-                greater += mask > own
-                equal += mask == own
-        if greater:
+                new[n] = old[n] | _bit(images[operations[n]], start)
+        greatest, same = own, np.uint32(0)
+        for n in range(np.uint64(first), np.uint64(last)):
+            greatest, same = max(greatest, new[n]), np.uint32(same + (new[n] == own))
+        if greatest > own:
             return -last
+        equal += int(same)
     return equal
 
 
@@ -237,6 +237,8 @@ def _stabiliser(plan: _Plan, walk: _Walk, depth: int) -> int:
     hands_on = plan.remain[depth] == 0 and stage + 1 < len(walk.operations)
     if equal < 0 or not (is_long or hands_on):
         return max(equal, 0)
+    if equal == 1:  # the identity alone, which is always the first operation
+        return 1
     kept = 0
     for n in range(count):
         if masks[n] == masks[0]:

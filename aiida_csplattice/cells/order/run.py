@@ -219,8 +219,13 @@ class OrderRun:
     def _anneal(self, count: int, report: Callable[[float], None]) -> Kept:
         assert self.ranking is not None
         found = anneal(self.cell, self.ranking, count, _ANNEALING_SHARE * self.settings.effort, self.rng, report)
+        agreement = f"{found.hits} of {found.runs} independent runs ended at the lowest energy."
+        if not found.hits:
+            agreement = (
+                f"The lowest repeats a smaller cell, or is a few swaps from the end of one of {found.runs} runs."
+            )
         self.notes.append(
-            f"There are too many orderings to visit, so these were found by annealing, and lower ones may exist. "
-            f"{found.hits} of {found.runs} independent runs ended at the lowest energy. --effort allows more work."
+            "There are too many orderings to visit, so these were found by annealing, and lower ones may exist. "
+            f"{agreement} --effort allows more work."
         )
         return found.kept

@@ -47,7 +47,7 @@ def load_disordered(
         measured = _from_occupancies(given.sites, given.name, own_charges, given.keys)
     if composition is None:
         if measured is None:
-            what = f"{given.name} has no partly occupied site" if given else "A lattice has no occupancies"
+            what = f"{given.name} gives no partial occupancies" if given else "A lattice has no occupancies"
             raise InputError(f"{what}. Give a composition, such as --composition Cu3Au.")
         return measured
 
