@@ -88,12 +88,13 @@ class Quasirandom:
 
     def plot(self) -> Figure:
         """Draw each cluster's mismatch against its diameter."""
-        from matplotlib.figure import Figure
+        from matplotlib import pyplot
 
         from aiida_csplattice.report.figures import paper_style
 
         with paper_style():
-            figure = Figure(figsize=(4.5, 3), layout="constrained")
+            figure = pyplot.figure(figsize=(4.5, 3), layout="constrained")
+            pyplot.close(figure)  # a notebook still shows it, and no window opens
             axes = figure.subplots()
             for order, rows in self.to_dataframe().query("order > 1").groupby("order"):
                 axes.plot(rows["diameter_A"], rows["mismatch"], "o", label=f"{order} sites")
@@ -118,6 +119,7 @@ def sqs(
     potential: Potential | str | Path | None = None,
     charges: ChargeSpec = None,
     min_distance: float | None = None,
+    effort: float | None = None,
     seed: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -136,6 +138,7 @@ def sqs(
         potential: A potential or its file, which adds the energies.
         charges: Oxidation states, such as ``"Zr=4,Y=3,O=-2"``. Occupancies are then rounded to a neutral cell.
         min_distance: Partly filled sites closer than this, in Å, never both hold an atom. By default, from the radii.
+        effort: The work to spend, in nominal seconds of one core. The default is about one.
         seed: The seed of all random choices.
         threads: The number of threads. It does not change the result.
         progress: A function that is told the work done and the whole.
@@ -155,6 +158,7 @@ def sqs(
         "supercell": None if given.supercell is None else given.supercell.tolist(),
         "cutoffs": cutoffs,
         "sro": sro,
+        "effort": effort,
         "seed": seed,
         "threads": threads,
     }

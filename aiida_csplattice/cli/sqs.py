@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 @click.option("--potential", type=click.Path(path_type=Path), help="A potential, which adds the energies.")
 @options.CELL_CHARGES
 @options.MIN_DISTANCE
+@click.option("--effort", type=float, metavar="S", help="Anneal for about this many core-seconds. Default: about 1.")
 @options.STRUCTURE_FILE
 @OVERWRITE
 @options.SEED

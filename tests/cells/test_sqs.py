@@ -22,7 +22,7 @@ CASES = Path(__file__).parents[1] / "cases"
 
 @pytest.fixture(autouse=True)
 def little_work(monkeypatch, tmp_path):
-    monkeypatch.setattr(design, "_WORK", 2e7)
+    monkeypatch.setattr(design, "_WORK", 1e8)
     monkeypatch.chdir(tmp_path)
 
 

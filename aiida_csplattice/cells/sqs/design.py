@@ -32,16 +32,22 @@ Progress = Callable[[float, float], None]
 
 #: The most supercells in each round. The best of one round go on to the next, and every round has the same work.
 _ROUNDS = (200, 32, 8)
-#: The work of a round, in changes of one correlation by one cluster. It takes about half a second.
-_WORK = 6e8
+#: The work of one nominal second, in changes of one correlation by one cluster.
+_WORK = 1.2e9
+#: The default effort in nominal seconds: where shapes compete, and for one supercell.
+_EFFORT_OF_SHAPES, _EFFORT_OF_ONE = 1.5, 0.45
 #: Up to this many mixing sites, a cell's shape decides how well it can match, and so all shapes compete.
 _ALL_SHAPES = 48
-#: A run tries at least this many swaps for each site at each temperature, or it would not settle.
-_LEAST_SWEEPS = 40
+#: The swaps that a run tries for each site at each temperature: at least, and before the work goes to a second run.
+_LEAST_SWEEPS, _AMPLE_SWEEPS = 1, 40
+#: A cell that is alone in its round gets at least this many, however large it is.
+_SWEEPS_ALONE = 10
 #: Runs in a round when the supercell is given, which threads can share.
-_RUNS = 8
+_RUNS = 4
+#: Runs of one supercell focus in turn on so many orbits of pairs beyond those that it has matched.
+_FURTHER = (1, 1, 1, 0)
 #: The temperature falls in so many steps by this factor. It starts at a few times the change that one swap makes.
-_TEMPERATURES, _COOLING, _HOTTEST = 20, 20.0, 3.0
+_TEMPERATURES, _COOLING, _HOTTEST = 20, 25.0, 1.5
 #: Sizes beyond the one asked for that are searched for one that holds the composition.
 _SIZES_SEARCHED = 1000
 
@@ -52,6 +58,16 @@ class _Found:
     supercell: np.ndarray
     ordering: Ordering
     errors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One annealing of a supercell, with so many `steps` at each temperature and its focus on so many `pairs`."""
+
+    supercell: np.ndarray
+    steps: int
+    pairs: int
+    rng: np.random.Generator
 
 
 class SqsDesigner:
@@ -136,19 +152,15 @@ class SqsDesigner:
         """Return the best of all rounds, and whether Ctrl-C ended them."""
         supercells, found = self._supercells(), list[_Found]()
         threads = Budget(self.settings.threads or available_cores())
+        effort = self.settings.effort or (_EFFORT_OF_SHAPES if len(supercells) > 1 else _EFFORT_OF_ONE)
+        swaps_a_round = effort * _WORK / len(_ROUNDS) / self._work_of_a_swap()
         with suppress(KeyboardInterrupt):
             for number, most in enumerate(_ROUNDS):
-                runs = supercells[:most]
-                if len(runs) < _RUNS:
-                    runs = runs * max(min(_RUNS // len(runs), self._affordable_runs()), 1)
-                tasks = [
-                    (supercell, _WORK / len(runs), own)
-                    for supercell, own in zip(runs, rng.spawn(len(runs)), strict=True)
-                ]
-                for done, result in enumerate(threads.map(lambda task: self._anneal(*task), tasks), start=1):
+                runs = self._runs(supercells[:most], found, swaps_a_round, rng)
+                for done, result in enumerate(threads.map(self._anneal, runs), start=1):
                     found.append(result)
                     if self.progress:
-                        self.progress(number + done / len(tasks), len(_ROUNDS))
+                        self.progress(number + done / len(runs), len(_ROUNDS))
                 found.sort(key=lambda each: round(each.objective, 7))
                 supercells = list({each.ordering.hnf: each.supercell for each in found}.values())
             return found[0], False
@@ -170,23 +182,34 @@ class SqsDesigner:
         updates = sum(term.clusters[..., 0].size * (len(term.wanted) + 2) for term in terms) / sites_in_a_cell
         return 2 * updates + 2 * len(self.targets.correlations.wanted)
 
-    def _affordable_runs(self) -> int:
-        """How many runs of the least length a round's work pays for."""
-        return int(_WORK / (self._work_of_a_swap() * _TEMPERATURES * _LEAST_SWEEPS * len(self.partners)))
+    def _runs(
+        self, supercells: list[np.ndarray], found: list[_Found], swaps: float, rng: np.random.Generator
+    ) -> list[_Run]:
+        """Share a round's swaps among the supercells. `found` is what the earlier rounds gave, the best first."""
+        sites = len(self.partners)
+        affordable = int(swaps / (_TEMPERATURES * _AMPLE_SWEEPS * sites))
+        repeats = max(min(_RUNS, affordable) // len(supercells), 1)
+        least = sites * (_SWEEPS_ALONE if len(supercells) == 1 else _LEAST_SWEEPS)
+        steps = max(int(swaps / (_TEMPERATURES * repeats * len(supercells))), least)
+        runs = []
+        for supercell in supercells:
+            earlier = [each for each in found if each.supercell is supercell]
+            matched = self.targets.matched_pairs(earlier[0].errors) if earlier else 0
+            for turn in range(len(earlier), len(earlier) + repeats):
+                runs.append(_Run(supercell, steps, matched + _FURTHER[turn % len(_FURTHER)], rng.spawn(1)[0]))
+        return runs
 
-    def _anneal(self, supercell: np.ndarray, work: float, rng: np.random.Generator) -> _Found:
-        """Return the best that so much work finds in a supercell."""
-        content, hnf = self.content, hermite(supercell)
-        start = shuffled(content.lattice, hnf, content.filling, rng, groups=content.given.groups)
-        clusters, errors = _place_clusters(content.lattice, self.targets, start)
-        hottest = _HOTTEST * self.targets.scale / len(self.partners)
-        temperatures = np.geomspace(hottest, hottest / _COOLING, _TEMPERATURES)
-        steps = max(int(work / self._work_of_a_swap() / _TEMPERATURES), len(self.partners))
+    def _anneal(self, run: _Run) -> _Found:
+        content, targets, hnf = self.content, self.targets, hermite(run.supercell)
+        start = shuffled(content.lattice, hnf, content.filling, run.rng, groups=content.given.groups)
+        clusters, errors = _place_clusters(content.lattice, targets, start)
+        focus = targets.focus(run.pairs)
+        hottest, coldest = targets.scale(focus), targets.scale(targets.focus(0)) / _COOLING
+        temperatures = np.geomspace(hottest, coldest, _TEMPERATURES) * _HOTTEST / len(self.partners)
         labels, errors = np.tile(start.array, (2, 1)), np.tile(errors, (3, 1))
-        objective = anneal(
-            self.targets.correlations, clusters, self.partners, labels, errors, temperatures, steps, new_stream(rng)
-        )
-        return _Found(objective, supercell, Ordering(hnf, labels[BEST].tobytes()), errors[BEST])
+        arrays = targets.correlations, focus, clusters, self.partners, labels, errors
+        objective = anneal(*arrays, temperatures, run.steps, new_stream(run.rng))
+        return _Found(objective, run.supercell, Ordering(hnf, labels[BEST].tobytes()), errors[BEST])
 
 
 def _content(crystal: DisorderedCrystal, settings: SqsSettings) -> CellContent:

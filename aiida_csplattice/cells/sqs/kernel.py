@@ -36,12 +36,15 @@ class Clusters(NamedTuple):
 
 
 @inlined
-def _objective(correlations: Correlations, errors: np.ndarray, row: int) -> float:
-    total, pairs_match = 0.0, True
+def _objective(correlations: Correlations, focus: np.ndarray, errors: np.ndarray, row: int) -> tuple[float, float]:
+    """The objective, and the same with the extra weights of the `focus`."""
+    total, extra, pairs_match = 0.0, 0.0, True
     for n in range(len(correlations.wanted)):
-        pairs_match &= correlations.rewards[n] < 0 or abs(errors[row, n]) < EXACT
-        total += correlations.weights[n] * abs(errors[row, n]) - pairs_match * max(correlations.rewards[n], 0.0)
-    return total
+        error = abs(errors[row, n])
+        pairs_match &= correlations.rewards[n] < 0 or error < EXACT
+        total += correlations.weights[n] * error - pairs_match * max(correlations.rewards[n], 0.0)
+        extra += focus[n] * error
+    return total, total + extra
 
 
 @inlined
@@ -53,6 +56,7 @@ def _copy_row(array: np.ndarray, source: int, target: int) -> None:
 @bare_kernel
 def anneal(
     correlations: Correlations,
+    focus: np.ndarray,
     clusters: Clusters,
     partners: np.ndarray,
     labels: np.ndarray,
@@ -61,10 +65,14 @@ def anneal(
     steps: int,
     stream: np.ndarray,
 ) -> float:
-    """Try so many swaps at each temperature. Return the least objective, and leave its labels and errors in `BEST`."""
+    """Try so many swaps at each temperature. Return the least objective, and leave its labels and errors in `BEST`.
+
+    The reward for an exact match gives a walk no slope to follow. So the walk gives the nearest pairs the extra weights
+    `focus`, which the objective that is returned does not have.
+    """
     entries, first, codes = clusters
     values, spans = correlations.values, correlations.spans
-    present = best = _objective(correlations, errors, PRESENT)
+    best, present = _objective(correlations, focus, errors, PRESENT)
     for step in range(steps * len(temperatures)):
         a, b = draw_swap(partners, stream)
         change = np.int64(labels[PRESENT, b]) - np.int64(labels[PRESENT, a])
@@ -78,7 +86,7 @@ def anneal(
                 new = codes[cluster] = np.uint32(old + shift * entries[entry, 1])
                 for n in range(spans[orbit, 1]):
                     errors[TRIAL, spans[orbit, 0] + n] += values[new, n] - values[old, n]
-        trial = _objective(correlations, errors, TRIAL)
+        objective, trial = _objective(correlations, focus, errors, TRIAL)
         if not is_accepted(trial - present, temperatures[step // steps], stream):
             for site, shift in ((a, change), (b, -change)):
                 for entry in range(first[site], first[site + 1]):
@@ -87,8 +95,8 @@ def anneal(
         present = trial
         labels[PRESENT, a], labels[PRESENT, b] = labels[PRESENT, b], labels[PRESENT, a]
         _copy_row(errors, TRIAL, PRESENT)
-        if present < best - 1e-9:
-            best = present
+        if objective < best - 1e-9:
+            best = objective
             _copy_row(errors, PRESENT, BEST)
             _copy_row(labels, PRESENT, BEST)
     return best

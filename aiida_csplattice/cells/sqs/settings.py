@@ -10,6 +10,8 @@ from aiida_csplattice.lattice.composition.window import as_text
 from aiida_csplattice.settings_model import SettingsModel
 
 MAX_SQS_ATOMS = 2_000
+#: In nominal seconds. Ctrl-C is heeded only between runs, which then take five minutes each.
+MAX_EFFORT = 3600
 #: The most distant shell in which short-range order can be asked for.
 MAX_SHELL = 20
 
@@ -24,7 +26,7 @@ class SqsSettings(SettingsModel):
     """The size is given by `atoms`, or by a `supercell` in units of the lattice's primitive vectors.
 
     `cutoffs` are the longest edges in Å of the pairs, triplets and so on that are to match. `sro` is the short-range
-    order to aim at, in place of the random alloy's.
+    order to aim at, in place of the random alloy's. `effort` is in nominal seconds of one core.
     """
 
     composition: str | None = None
@@ -32,6 +34,7 @@ class SqsSettings(SettingsModel):
     supercell: tuple[Row, Row, Row] | None = None
     cutoffs: Annotated[tuple[Annotated[float, Field(ge=0)], ...], Field(min_length=1, max_length=4)] | None = None
     sro: tuple[Aim, ...] = ()
+    effort: Annotated[float | None, Field(gt=0, le=MAX_EFFORT)] = None
     threads: Annotated[int | None, Field(ge=1)] = None
     seed: Annotated[int, Field(ge=0)] = 0
 

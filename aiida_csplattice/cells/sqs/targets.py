@@ -8,7 +8,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from aiida_csplattice.cells.short_range import Shell, first_shells, random_pairs, shells_within
-from aiida_csplattice.cells.sqs.kernel import Correlations
+from aiida_csplattice.cells.sqs.kernel import EXACT, Correlations
 from aiida_csplattice.cells.sqs.settings import Aim
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.composition.occupancies import Occupancies
@@ -24,6 +24,8 @@ _FAR = ((6, 50), (2, 12))
 _FAR_WEIGHT = 0.2
 #: The weight of a shell whose short-range order the user has set. The other shells give way to it.
 _AIMED_WEIGHT = 5.0
+#: The extra weight of the pairs that a run is to match exactly.
+_FOCUS = 6.0
 #: The cost of two atoms that exclude each other. No correlation can make up for it.
 _CLASH = 10.0
 #: Marks a correlation that is no pair's among the `rewards`.
@@ -55,6 +57,8 @@ class Targets:
     shells: list[Shell]
     alphas: np.ndarray
     correlations: Correlations
+    #: How many orbits of pairs, from the nearest on, have whole numbers as their targets. No further one can match.
+    matchable: int
 
     @classmethod
     def create(
@@ -83,13 +87,14 @@ class Targets:
         shells = shells_within(occupancies, far[0] + CUTOFF_SLACK)
         alphas = _alphas(occupancies, shells, aims)
 
-        terms, matched_radius = [], 0.0
+        terms, matched_radius, are_whole = [], 0.0, []
         for orbit in orbits:
             is_near = orbit.order == 1 or orbit.diameter < near[orbit.order - 2] + 10 * CUTOFF_SLACK
             weight, reward = 1.0 if is_near else _FAR_WEIGHT, _NO_PAIR
             chances = _random_chances(occupancies, orbit)
             if orbit.order == 2:
                 reward, matched_radius = weight * max(orbit.diameter / 2 - matched_radius, 0), orbit.diameter / 2
+                are_whole.append(not aims and _are_whole(orbit, ncells * len(orbit.clusters) * chances))
             if orbit.order == 2 and aims:
                 shell = int(np.argmin([abs(each.distance - orbit.diameter) for each in shells]))
                 chances = _ordered_chances(occupancies, orbit, chances, alphas[shell])
@@ -101,17 +106,42 @@ class Targets:
         for penalty in exclusion_penalties(lattice, 1.0):
             table = penalty.table.reshape(-1, 1)
             terms.append(_Term(penalty.sites[None], penalty.table.shape, table, np.zeros(1), _CLASH))
-        return cls(tuple(map(float, far)), orbits, terms, shells, alphas, _flattened(terms))
+        return cls(
+            tuple(map(float, far)), orbits, terms, shells, alphas, _flattened(terms), [*are_whole, False].index(False)
+        )
+
+    def focus(self, pairs: int) -> np.ndarray:
+        """Return the extra weight of each correlation in a run that is to match so many orbits of pairs first."""
+        focus = np.zeros(len(self.correlations.wanted))
+        for first, count in self._pair_spans[: min(pairs, self.matchable)]:
+            focus[first : first + count] = _FOCUS
+        return focus
+
+    def matched_pairs(self, errors: np.ndarray) -> int:
+        """Return how many orbits of pairs match exactly, from the nearest on."""
+        misses = [np.abs(errors[first : first + count]).max() > EXACT for first, count in self._pair_spans]
+        return [*misses, True].index(True)
+
+    def scale(self, focus: np.ndarray) -> float:
+        """Return the size of a walk's objective when every correlation is off by one, with random signs."""
+        count = sum(len(term.wanted) for term in self.terms[: len(self.orbits)])
+        return float(np.linalg.norm((self.correlations.weights + focus)[:count]))
 
     @property
-    def scale(self) -> float:
-        """The size of the objective when every correlation is off by one, with random signs."""
-        return float(np.sqrt(sum(term.weight**2 * len(term.wanted) for term in self.terms[: len(self.orbits)])))
+    def _pair_spans(self) -> np.ndarray:
+        return self.correlations.spans[[n for n, orbit in enumerate(self.orbits) if orbit.order == 2]]
 
 
 def _reach(occupancies: Occupancies, wanted: Sequence[tuple[int, int]]) -> list[float]:
     share = 1.0 if occupancies.lattice.pbc[2] else 0.5
     return [first_shells(occupancies, shells, share * neighbours)[-1].distance for shells, neighbours in wanted]
+
+
+def _are_whole(orbit: Orbit, pairs: np.ndarray) -> bool:
+    """Whether a cell can hold these numbers of each filling of a pair. If its ends are alike, a-b and b-a are one."""
+    if len(orbit.swaps) > 1:
+        pairs = np.triu(pairs) + np.tril(pairs, -1).T
+    return bool(np.allclose(pairs, np.rint(pairs), rtol=0, atol=1e-6))
 
 
 def _site_functions(species: Sequence[str], shares: np.ndarray) -> np.ndarray:
