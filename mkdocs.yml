@@ -29,6 +29,7 @@ nav:
       - how-to/other-lattices.md
       - how-to/sound-hull.md
       - how-to/temperature.md
+      - how-to/cells.md
       - how-to/files.md
       - how-to/python.md
       - how-to/report.md
@@ -39,6 +40,7 @@ nav:
       - method/potentials.md
       - method/search.md
       - method/selection.md
+      - method/cells.md
       - method/mapping.md
       - method/monte-carlo.md
   - Reference:
@@ -58,6 +60,7 @@ nav:
       - benchmarks/selection.md
       - benchmarks/fitting.md
       - benchmarks/temperature.md
+      - benchmarks/cells.md
       - benchmarks/mapping.md
       - benchmarks/relaxers.md
       - benchmarks/campaigns.md

@@ -3,8 +3,9 @@
 python benchmarks/cells.py speed --supercell PROGRAM
 python benchmarks/cells.py examples --supercell PROGRAM --examples FOLDER
 python benchmarks/cells.py sqs
+python benchmarks/cells.py shapes
 
-`supercell` and its folder data/examples are at https://github.com/orex/supercell. `sqs` needs the icet extra.
+`supercell` and its folder data/examples are at https://github.com/orex/supercell. The last two need the icet extra.
 """
 
 import argparse
@@ -126,8 +127,27 @@ def quasirandom(_: argparse.Namespace) -> None:
             print(f"icet's objective {score:.3f}, {seconds:.1f} s", flush=True)
 
 
+def shapes(_: argparse.Namespace) -> None:
+    """Both programs choose the shape of a cell of 16 atoms, with their default effort."""
+    from icet import ClusterSpace
+    from icet.input_output.logging_tools import set_log_config
+    from icet.tools.structure_generation import _get_sqs_cluster_vector, generate_sqs
+    from mchammer.calculators import compare_cluster_vectors
+
+    set_log_config(level="ERROR")
+    sqs("fcc:4", "AuCu", 4, effort=0.01)  # compiles
+    cutoffs, shares = [8.0, 4.1], {"Au": 0.5, "Cu": 0.5}
+    space = ClusterSpace(bulk("Au", a=4.0), cutoffs, list(shares))
+    target = _get_sqs_cluster_vector(space, {"A": shares})
+    ours, seconds = timed(sqs, "fcc:4", "AuCu", 16, cutoffs=cutoffs, threads=1)
+    theirs = timed(generate_sqs, space, 16, shares, include_smaller_cells=False, random_seed=0)
+    for name, (structure, spent) in {"sqs": (ours.structure, seconds), "icet": theirs}.items():
+        score = compare_cluster_vectors(space.get_cluster_vector(structure), target, space.as_list)
+        print(f"{name}: icet's objective {score:.3f}, {spent:.1f} s")
+
+
 if __name__ == "__main__":
-    parts = {"speed": speed, "examples": examples, "sqs": quasirandom}
+    parts = {"speed": speed, "examples": examples, "sqs": quasirandom, "shapes": shapes}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--supercell", type=lambda name: Path(name).resolve(), help="The program.")

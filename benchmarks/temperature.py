@@ -1,8 +1,8 @@
 """Monte Carlo against exact results, against icet, and on real alloys.
 
-python benchmarks/temperature.py [ising] [gap] [speed] [smol] [sqs] [disordered] [au-cu] [nbmotaw] [--out DIR]
+python benchmarks/temperature.py [ising] [gap] [speed] [smol] [disordered] [au-cu] [nbmotaw] [--out DIR]
 
-`speed`, `smol`, `au-cu` and `nbmotaw` need CSPLATTICE_DATA; `speed` and `sqs` the icet extra, and `smol` smol.
+`speed`, `smol`, `au-cu` and `nbmotaw` need CSPLATTICE_DATA; `speed` the icet extra, and `smol` smol.
 """
 
 import argparse
@@ -28,7 +28,6 @@ from aiida_csplattice.thermo.mixture import Mixture
 from aiida_csplattice.thermo.model import Model
 from aiida_csplattice.thermo.sampling import Sampler
 from aiida_csplattice.thermo.states import filled
-from support.potentials import random_expansion
 from support.thermo import CRITICAL, KELVIN, J, ising, onsager, yang
 
 CUBE = np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]])
@@ -123,37 +122,6 @@ def beside_smol(_: Path | None) -> None:
         print(f"its mean energy is {1000 * miss:.2f} meV/atom above ours", flush=True)
 
 
-def quasirandom(_: Path | None) -> None:
-    """Both structures are scored by icet's own objective, which is lower for a better match."""
-    from icet import ClusterSpace
-    from icet.input_output.logging_tools import set_log_config
-    from icet.tools.structure_generation import _get_sqs_cluster_vector, generate_sqs
-    from mchammer.calculators import compare_cluster_vectors
-
-    set_log_config(level="ERROR")
-    for name, a, amounts, atoms, cutoffs in (
-        ("fcc", 4.0, {"Au": 1, "Cu": 1}, 16, [8.0, 4.1]),
-        ("fcc", 4.0, {"Au": 1, "Cu": 3}, 32, [8.0, 4.1]),
-        ("bcc", 3.2, {"Mo": 1, "Ta": 1, "W": 1}, 24, [5.9, 3.3]),
-    ):
-        potential = random_expansion(make_lattice(f"{name}:{a}", list(amounts)), np.random.default_rng(0))
-        composition = "".join(f"{element}{n}" for element, n in amounts.items())
-        ours, seconds = timed(sqs, potential, composition, atoms, cutoffs=cutoffs, threads=1)
-        space = ClusterSpace(bulk(next(iter(amounts)), name, a=a), cutoffs, list(amounts))
-        shares = {element: n / sum(amounts.values()) for element, n in amounts.items()}
-        theirs, peer = timed(generate_sqs, space, atoms, shares, include_smaller_cells=False, random_seed=0)
-        target = _get_sqs_cluster_vector(space, {"A": shares})
-        scores = [
-            compare_cluster_vectors(space.get_cluster_vector(s), target, space.as_list)
-            for s in (ours.structure, theirs)
-        ]
-        print(
-            f"{name} {composition}, {atoms} atoms: {scores[0]:.3f} in {seconds:.1f} s;",
-            f"icet {scores[1]:.3f} in {peer:.0f} s",
-            flush=True,
-        )
-
-
 def emt_energy(atoms: Any) -> float:
     atoms.calc = EMT()
     optimise(atoms, fmax=0.01, max_steps=500)
@@ -200,7 +168,7 @@ def nbmotaw(out: Path | None) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"ising": transitions, "gap": gap, "speed": speed, "smol": beside_smol, "sqs": quasirandom}
+    parts = {"ising": transitions, "gap": gap, "speed": speed, "smol": beside_smol}
     parts |= {"disordered": disordered, "au-cu": au_cu, "nbmotaw": nbmotaw}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(parts))

@@ -31,6 +31,5 @@ def test_temperature():
     with Page("how-to/temperature.md") as page:
         assert page.run("csplattice cool", *quick)["transitions"][0]["prototype"] == "B2"
         assert [each["name"] for each in page.run("csplattice diagram", *quick)["ground_states"]] == ["CuZn (B2)"]
-        assert page.run("csplattice sqs")["random_energy_meV"] == pytest.approx(-4000 * J)
         assert len(page.python("cool")["table"]) == 9
-    assert all(map(Path.is_file, map(Path, ["cooled/cooling.csv", "diagram/boundaries.csv", "sqs.extxyz"])))
+    assert all(map(Path.is_file, map(Path, ["cooled/cooling.csv", "diagram/boundaries.csv"])))
