@@ -12,7 +12,8 @@ from aiida_csplattice.lattice.ground_states import known_structure, other_ground
 from aiida_csplattice.loop.suspects import suspect_warnings
 from aiida_csplattice.workflows.campaign import Campaign
 
-_CLEARLY_LOWER = 1e-3  # eV/atom
+_CLEARLY_LOWER = 1e-3  # eV/atom; a smaller difference is within the noise of DFT
+_GUIDE_FAILURES = 0.1  # the share of a guide's relaxations that may fail unremarked, since it is sent odd cells too
 
 
 def campaign_cautions(campaign: Campaign) -> list[str]:
@@ -30,7 +31,8 @@ def campaign_cautions(campaign: Campaign) -> list[str]:
             f"be missing: {doubtful[0].failed_state}. `resume --retry-failed` tries again."
         )
     by_guide = [record for record in campaign.dataset.get_records() if record.is_guide_relaxation]
-    if len(failed := [record for record in by_guide if record.failed]) > len(by_guide) / 10:
+    failed = [record for record in by_guide if record.failed]
+    if len(failed) > _GUIDE_FAILURES * len(by_guide):
         found.append(f"The guide failed on {len(failed)} of {len(by_guide)} orderings, such as: {failed[0].failure}")
     if campaign.state == "finished" and (left := [start.formula for start in campaign.open_starts()]):
         found.append(

@@ -16,8 +16,8 @@ from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.pool import PoolWorkChain
 from aiida_csplattice.workflows.processes import claim, close
 
-_POLL_SECONDS = 0.2
-_PROGRESS_SECONDS = 1.0
+_POLL_SECONDS = 0.2  # how soon a process sees that its child has ended; a look costs one small query
+_PROGRESS_SECONDS = 1.0  # between two updates of the progress bar
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from aiida_csplattice.settings.files import with_assignments, with_relaxer
 from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.hull import HullWorkChain
 from aiida_csplattice.workflows.inputs import (
+    BUILT_IN_CALCULATORS,
     check_compute,
     harmless_relaxer,
     prepared_relaxer,
@@ -58,11 +59,13 @@ class Changes:
         """Return the campaign's settings with these changes. From an archive, nothing that could run is kept."""
         old, values = campaign.settings, campaign.settings.model_dump(mode="json")
         if campaign.is_foreign:
-            named = self.relaxer is not None
-            relaxer = without_programs(old.relaxer) if named else harmless_relaxer(old.relaxer, "relaxer", self.code)
-            is_kept = old.guide is not None and (self.guide is not None or old.guide.name in ("sevennet", "emt"))
-            values |= {"relaxer": relaxer, "compute": {}}
-            values["guide"] = without_programs(old.guide) if old.guide and is_kept else None
+            if self.relaxer is None:
+                values["relaxer"] = harmless_relaxer(old.relaxer, "relaxer", self.code)
+            else:
+                values["relaxer"] = without_programs(old.relaxer)
+            values["compute"], values["guide"] = {}, None
+            if old.guide is not None and (self.guide is not None or old.guide.name in BUILT_IN_CALCULATORS):
+                values["guide"] = without_programs(old.guide)
         values = with_guide(with_relaxer(values, self.relaxer, self.code), self.guide)
         return with_assignments(values | self.own_keys(), self.assignments)
 
@@ -192,6 +195,7 @@ def _open_jobs(campaign: Campaign, settings: CampaignSettings) -> tuple[dict[str
         note = job.base.extras.get(SUBMITTED, None)
         # Collecting an unfinished job reads its remote folder, which must not be one that an archive names.
         if role and note and (job.is_finished or not is_foreign(job.caller)):
+            # The note says how many records each start had when it was submitted. With no more now, it is still open.
             newest.update({start: (role, job.uuid) for start, before in note.items() if attempts[start] == before})
         elif not is_with_daemon(job) or note is None:
             orphans.append(job)
@@ -208,10 +212,15 @@ def _open_starts(
 ) -> list[str]:
     """Return the starts that are in no job and still to be relaxed. The guide tries nothing twice."""
     records = campaign.dataset.get_records()
-    done = {r.start for r in records if r.by_guide or not (retry_failed and (r.failed or r.failed_state))}
-    done |= {start for of_role in jobs.values() for starts in of_role.values() for start in starts}
-    starts = campaign.starts.items()
-    return [uuid for uuid, start in starts if uuid not in done and (settings.guide or not start.by_guide)]
+    done = set()
+    for record in records:
+        is_retried = retry_failed and not record.by_guide and (record.failed or record.failed_state)
+        if not is_retried:
+            done.add(record.start)
+    for of_role in jobs.values():
+        done.update(*of_role.values())
+    wanted = [uuid for uuid, start in campaign.starts.items() if settings.guide or not start.by_guide]
+    return [uuid for uuid in wanted if uuid not in done]
 
 
 def _progress(campaign: Campaign) -> dict[str, Any]:

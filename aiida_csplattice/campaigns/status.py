@@ -106,25 +106,38 @@ def _estimate(campaign: Campaign) -> dict[str, Any]:
 
 
 def _message(campaign: Campaign) -> str:
-    run, estimate = campaign.latest, "" if campaign.selection is None else campaign.selection["outlook"]["message"]
+    """Return where the campaign stands and what to do next, in a sentence or two."""
+    run = campaign.latest
     if campaign.state == "running":
-        if paused := campaign.paused_jobs():
-            how = "`verdi process play --all`" if is_with_daemon(run) else "Ctrl-C and `csplattice resume`"
-            estimate = f"{paused} jobs are paused, perhaps as their computer was out of reach; {how} carries them on."
-        stopped = f"The daemon is stopped; `csplattice resume {run.pk} --submit` carries on"
-        stalled = is_with_daemon(run) and not daemon_is_up()
-        doing = "Paused; `verdi process play` carries it on" if run.paused else run.process_status or "Running"
-        return f"{stopped if stalled else doing}. {estimate}".strip()
+        return _message_while_running(campaign)
     if campaign.state == "killed":
         return f"Stopped before its end. `csplattice resume {run.pk}` carries on from every finished relaxation."
     if campaign.state == "failed":
-        cause = run.exit_message or "".join((run.exception or "").strip().splitlines()[-1:])
+        last_line_of_traceback = "".join((run.exception or "").strip().splitlines()[-1:])
+        cause = run.exit_message or last_line_of_traceback
         return f"{cause}\nOnce that is fixed, `csplattice resume {run.pk} --retry-failed` carries on."
-    if campaign.selection is None:
-        estimate = NOTHING_TO_FIT
-    if campaign.stop_reason == "refined" and campaign.selection is None:
-        return f"The window is recomputed. {estimate}"
+
+    sentences = []
     if campaign.stop_reason == "refined":
-        return f"The window is recomputed. {estimate} `csplattice resume {run.pk}` searches on.".replace("  ", " ")
-    spent = f"The budget of {campaign.settings.budget} is spent. " if campaign.stop_reason == "budget" else ""
-    return spent + estimate
+        sentences.append("The window is recomputed.")
+    elif campaign.stop_reason == "budget":
+        sentences.append(f"The budget of {campaign.settings.budget} is spent.")
+    sentences.append(NOTHING_TO_FIT if campaign.selection is None else campaign.selection["outlook"]["message"])
+    if campaign.stop_reason == "refined" and campaign.selection is not None:
+        sentences.append(f"`csplattice resume {run.pk}` searches on.")
+    return " ".join(filter(None, sentences))
+
+
+def _message_while_running(campaign: Campaign) -> str:
+    run = campaign.latest
+    if is_with_daemon(run) and not daemon_is_up():
+        doing = f"The daemon is stopped; `csplattice resume {run.pk} --submit` carries on"
+    elif run.paused:
+        doing = "Paused; `verdi process play` carries it on"
+    else:
+        doing = run.process_status or "Running"
+    if paused := campaign.paused_jobs():
+        how = "`verdi process play --all`" if is_with_daemon(run) else "Ctrl-C and `csplattice resume`"
+        return f"{doing}. {paused} jobs are paused, perhaps as their computer was out of reach; {how} carries them on."
+    outlook = "" if campaign.selection is None else campaign.selection["outlook"]["message"]
+    return f"{doing}. {outlook}".strip()

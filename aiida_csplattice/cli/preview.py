@@ -73,7 +73,7 @@ def preview(checked: CheckedInputs, as_json: bool) -> None:
     first: list[dict[str, Any]] = [
         {"name": _name(lattice, start), "natoms": start.natoms, "source": start.purpose} for start in own
     ]
-    screened = sum(start.by_guide for start in starts)
+    for_guide = sum(start.by_guide for start in starts)
     count, is_exact = count_orderings(lattice, settings.max_atoms, settings.composition)
     orderings = (
         f"{count:,.0f}" if is_exact else f"about {float(f'{count:.2g}'):,.0f}" if count < 1e9 else f"about {count:.0e}"
@@ -82,10 +82,10 @@ def preview(checked: CheckedInputs, as_json: bool) -> None:
     payload = {"settings": settings.model_dump(mode="json"), "lattice": lattice.to_dict(), "jobs": jobs}
     finish(
         as_json,
-        payload | {"first": first, "first_for_guide": screened, "orderings": count, "orderings_exact": is_exact},
+        payload | {"first": first, "first_for_guide": for_guide, "orderings": count, "orderings_exact": is_exact},
         f"Relaxer: {relaxer.plan['description']}.",
         _table(own, [item["name"] for item in first]) if own else "Nothing needs relaxing before the first fit.",
-        *([f"The guide first relaxes {screened} small orderings."] if screened else []),
+        *([f"The guide first relaxes {for_guide} small orderings."] if for_guide else []),
         f"It chooses among {orderings} orderings of up to {settings.max_atoms} atoms, {budget}.",
         *(f"==> {jobs[0]['formula']}: {name}\n{text}" for name, text in jobs[0]["files"].items()),
         "The campaign passes every check. Nothing was stored or submitted.",

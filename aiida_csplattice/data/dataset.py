@@ -10,7 +10,7 @@ from aiida_csplattice.errors import InputError, check_format_version
 
 # UUID -> (UUID of the previous node, its own records). Stored nodes never change, so this cannot go stale.
 _LINKS: dict[str, tuple[str | None, tuple[Record, ...]]] = {}
-_MOST_LINKS = 50_000
+_MOST_LINKS = 50_000  # far more than one campaign has, and few enough for a daemon worker that lives for months
 
 
 class DatasetData(orm.Data):
@@ -25,14 +25,14 @@ class DatasetData(orm.Data):
         super().__init__(**kwargs)
         before = previous.base.attributes.all if previous is not None else {}
         relaxed = [record for record in records if record.is_relaxation]
-        screened = [record for record in records if record.is_guide_relaxation]
+        by_guide = [record for record in records if record.is_guide_relaxation]
         added = {
             "size": len(records),
             "relaxations": len(relaxed),
             "failures": sum(record.energy is None for record in relaxed),
             "core_hours": sum(record.core_hours for record in relaxed),
-            "guide_relaxations": len(screened),
-            "guide_core_hours": sum(record.core_hours for record in screened),
+            "guide_relaxations": len(by_guide),
+            "guide_core_hours": sum(record.core_hours for record in by_guide),
         }
         self.base.attributes.set_many(
             {

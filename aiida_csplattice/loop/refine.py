@@ -23,19 +23,33 @@ def recomputed(lattice: Lattice, screening: Sequence[Record], within: float | No
     They are those `within` eV/atom of the hull, or else the hull itself and the rivals that no search would find.
     """
     records, hull = hull_of(checked_records(screening), lattice.elements)
-    above, formation, corners = hull.above(), hull.formation(), set(hull.end_members.tolist())
-    members = set(end_members(lattice))
-    chosen: dict[object, tuple[tuple[bool, float, float], Record]] = {}
+    above, formation = hull.above(), hull.formation()
+    corners, members = set(hull.end_members.tolist()), set(end_members(lattice))
+    zeros = {
+        index
+        for index, record in enumerate(records)
+        if index in corners or record.ordering in members or record.purpose in ("end_member", "competitor")
+    }
+
+    # Of one ordering's energies, only the lowest is recomputed. A phase off the lattice stands for itself.
+    chosen: dict[str | int, int] = {}
     for index in sorted(range(len(records)), key=lambda index: (above[index], index not in corners)):
         record = records[index]
-        is_zero = index in corners or record.ordering in members or record.purpose in ("end_member", "competitor")
+        is_in_window = above[index] <= (within or 0.0) + FLAT
         is_rival = record.purpose == "reference" or (record.key is None and above[index] <= _NEAR_OFF_LATTICE)
-        if is_zero or above[index] <= (within or 0.0) + FLAT or (within is None and is_rival):
-            if record.purpose not in ("competitor", "reference"):
-                record = replace(record, purpose="end_member" if is_zero else "refine")
-            rank = not is_zero, max(float(above[index]), FLAT), float(formation[index])
-            chosen.setdefault(record.key or index, (rank, record))  # of one ordering's energies, the lowest
-    return [record for _, record in sorted(chosen.values(), key=lambda pair: pair[0])]
+        if index in zeros or is_in_window or (within is None and is_rival):
+            chosen.setdefault(record.key or index, index)
+
+    def urgency(index: int) -> tuple[bool, float, float]:
+        return index not in zeros, max(float(above[index]), FLAT), float(formation[index])
+
+    return [_with_new_purpose(records[index], index in zeros) for index in sorted(chosen.values(), key=urgency)]
+
+
+def _with_new_purpose(record: Record, is_zero: bool) -> Record:
+    if record.purpose in ("competitor", "reference"):
+        return record
+    return replace(record, purpose="end_member" if is_zero else "refine")
 
 
 def refinement_starts(lattice: Lattice, records: Sequence[Record], *, from_table: bool) -> list[Start]:

@@ -123,7 +123,9 @@ class Campaign:
         """`running`, `finished`, `failed` or `killed`."""
         if self.latest.is_killed or is_orphan(self.latest):
             return "killed"
-        return "finished" if self.latest.is_finished_ok else "failed" if self.latest.is_terminated else "running"
+        if not self.latest.is_terminated:
+            return "running"
+        return "finished" if self.latest.is_finished_ok else "failed"
 
     @property
     def stop_reason(self) -> str | None:

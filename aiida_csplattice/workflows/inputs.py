@@ -30,6 +30,7 @@ from aiida_csplattice.workflows.relaxers import registry
 from aiida_csplattice.workflows.relaxers.base import Relaxer
 from aiida_csplattice.workflows.relaxers.scheduling import check_option_values, job_resource
 
+BUILT_IN_CALCULATORS = ("sevennet", "emt")  # relaxers that name no program or file, so an archive's may be run
 _IMPORT_BATCH = 250  # structures that one step stores, during which a daemon worker does nothing else
 
 
@@ -217,16 +218,15 @@ def with_guide_of(
 
 def harmless_relaxer(relaxer: RelaxerSettings, role: str, code: str | None = None) -> dict[str, Any]:
     """Return an archive's relaxer without what names a program or a file; an `InputError` if it needs that."""
-    needed = (
-        f"--{role} {relaxer.name}:{getattr(relaxer, 'factory', 'FILE')}" if relaxer.name in ("ase", "table") else ""
-    )
-    if relaxer.is_dft and code is None:
+    if relaxer.name in BUILT_IN_CALCULATORS or (relaxer.is_dft and code is not None):
+        return without_programs(relaxer)
+    if relaxer.is_dft:
         needed = "--code with a code of your own" if role == "relaxer" else "--guide with a file that names your code"
-    elif relaxer.name not in ("sevennet", "emt") and not relaxer.is_dft:
-        needed = needed or f"--{role} {relaxer.name}"
-    if needed:
-        raise InputError(f"The campaign came from an archive, so nothing that it names is run or read. Give {needed}.")
-    return without_programs(relaxer)
+    elif relaxer.name in ("ase", "table"):
+        needed = f"--{role} {relaxer.name}:{getattr(relaxer, 'factory', 'FILE')}"
+    else:
+        needed = f"--{role} {relaxer.name}"
+    raise InputError(f"The campaign came from an archive, so nothing that it names is run or read. Give {needed}.")
 
 
 def without_programs(relaxer: RelaxerSettings) -> dict[str, Any]:
