@@ -94,6 +94,8 @@ def test_sound_hull(user, cuau, feni):
         assert both["structures"] == 6
         assert {phase["uuid"] for phase in both["stable"]} == {phase["uuid"] for phase in feni[1]["stable"]}
 
+        page.take("command", "--label checked")  # workflows/test_given.py runs it
+
         page.swap |= {"screening": "cuau", "vasp.yaml": user / "vasp.yaml"}
         assert page.hold("--guide", "--guide", "emt", "--set", "elements=Cu-Au").settings.guide.name == "emt"
         refinement = page.hold("csplattice refine")

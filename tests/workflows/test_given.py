@@ -21,7 +21,7 @@ from aiida_csplattice.workflows.campaign import Campaign
 from aiida_csplattice.workflows.hull import HullWorkChain
 from support.campaigns import ancestors, check, node_count, refine_campaign, resume_campaign, run_campaign
 from support.command import Shell
-from support.manual import EXAMPLES
+from support.manual import EXAMPLES, Page
 from support.profiles import csplattice, invoke
 from support.steered import steered
 
@@ -201,13 +201,14 @@ def test_a_refinement_whose_every_cell_leaves_the_lattice_ends_with_their_hull(a
 
 
 @pytest.mark.extended
-def test_a_bad_energy_is_named_and_then_recomputed_and_replaced(aiida_profile, tmp_path):
+def test_a_bad_energy_is_named_and_then_recomputed_and_replaced(aiida_profile, tmp_path, monkeypatch):
     frames = ase.io.read(EXAMPLES / "au-cu.extxyz", ":")
     bad = next(atoms for atoms in frames if atoms.get_chemical_formula() == "Au3Cu2")
-    bad.calc.results["energy"] -= 0.3 * len(bad)
+    bad.calc.results["energy"] -= 0.07 * len(bad)
     ase.io.write(tmp_path / "data.extxyz", frames)
-    campaign = run_campaign(data=str(tmp_path / "data.extxyz"), trust_energies=True, protocol="balanced", budget=0)
-    facts = status(campaign)
+    monkeypatch.chdir(tmp_path)
+    facts = Page("how-to/sound-hull.md").run("--label checked", "--budget", 0)
+    campaign = Campaign.find("checked")
     (suspect,) = facts["suspects"]
     assert (suspect["formula"], suspect["state"], facts["stop_reason"]) == ("Au3Cu2", "open", "budget")
     assert suspect["uuid"] in [phase["uuid"] for phase in facts["stable"]]
