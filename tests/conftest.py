@@ -7,9 +7,28 @@ from pathlib import Path
 
 import pytest
 
-pytest_plugins = ["aiida.tools.pytest_fixtures"]
-
+HERE = Path(__file__).parent
 SLOW_FOLDERS = {"campaigns", "workflows", "docs", "cli"}
+SCIENCE_FOLDERS = {"lattice", "hull", "potentials", "search", "selection", "loop", "thermo"}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--science",
+        action="store_true",
+        help="Run only the quick tests of the science, with no AiiDA profile and no data folder.",
+    )
+
+
+def pytest_configure(config):
+    if not config.getoption("science"):
+        config.pluginmanager.import_plugin("aiida.tools.pytest_fixtures")  # it makes a profile for every session
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("science") and collection_path.parent == HERE and collection_path.name not in SCIENCE_FOLDERS:
+        return True
+    return None
 
 
 def pytest_collection_finish():
@@ -18,10 +37,16 @@ def pytest_collection_finish():
     gc.set_threshold(50_000, 10, 10)
 
 
-def pytest_collection_modifyitems(items):
-    """Put the slow files first, so that no worker is left alone with one at the end."""
-    here = Path(__file__).parent
-    items.sort(key=lambda item: item.path.relative_to(here).parts[0] not in SLOW_FOLDERS)
+def pytest_collection_modifyitems(config, items):
+    """Put the slow files first, so that no worker is left alone with one at the end. `--science` drops slow tests."""
+    items.sort(key=lambda item: item.path.relative_to(HERE).parts[0] not in SLOW_FOLDERS)
+    if config.getoption("science"):
+        config.hook.pytest_deselected(items=[item for item in items if not is_quick(item)])
+        items[:] = filter(is_quick, items)
+
+
+def is_quick(item):
+    return item.get_closest_marker("slow") is None and {"data_dir", "aiida_profile"}.isdisjoint(item.fixturenames)
 
 
 @pytest.fixture(autouse=True)

@@ -31,6 +31,7 @@ def smooth(orderings):
     return 0.2 * random_expansion(FCC, 7).energies(orderings)
 
 
+@pytest.mark.slow
 def test_a_guide_saves_relaxations_stays_off_the_hull_and_repeats_nothing(truth):
     alone, guided = (campaign(FCC, truth.relax, space=SPACE, guide=g) for g in (None, distorted(truth, smooth).relax))
     assert len(guided.history) < 0.6 * len(alone.history)
@@ -47,6 +48,7 @@ def test_only_the_main_relaxer_counts_against_the_budget(truth):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_ground_state_that_the_guide_puts_25_mev_too_high_is_found(truth, seed):
     hull = truth.hull()
     vertex = hull.vertices[2:][np.argmax(hull.margins()[2:])]
@@ -61,6 +63,7 @@ def test_a_ground_state_that_the_guide_puts_25_mev_too_high_is_found(truth, seed
     assert list(truth.energies)[vertex] in {record.ordering for record in loop.history}
 
 
+@pytest.mark.slow
 def test_a_guide_of_noise_loses_its_weight_and_the_bound_holds(truth):
     def noise(orderings):
         return np.random.default_rng(0).normal(0, 0.03, len(orderings)) * [ordering.ncells for ordering in orderings]

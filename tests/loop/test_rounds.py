@@ -101,6 +101,7 @@ def test_data_on_another_scale_end_off_the_hull(table, rows, shift):
     assert true_depth(FCC, loop.history, table.hull()) <= loop.estimate.bound <= 0.001
 
 
+@pytest.mark.slow
 def test_a_campaign_does_not_converge_on_foreign_data_alone(table):
     loop = campaign(FCC, table.relax, space=SPACE, data=without_settings(table, slice(None), (-0.02, 0.0)))
     assert not any(record.competes for record in loop.history if record.source == "data")

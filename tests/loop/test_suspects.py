@@ -67,6 +67,20 @@ def test_a_false_ground_state_is_replaced_and_kept_on_record(truth, odd, uncheck
     assert [record.energy for record in inherited if record.ordering == odd] == [truth.energies[odd]]
 
 
+def test_a_faulty_run_of_the_campaigns_own_is_replaced(truth):
+    faulty = []
+
+    def relax(start):
+        if start.number != 2:
+            return truth.relax(start)
+        faulty.append(start.start_ordering)
+        return lowered(truth, start.start_ordering).relax(start)
+
+    loop = campaign(FCC, relax, space=SPACE, data=data_of(truth)[:25])
+    assert (repeats(loop), states(loop)) == (faulty, [(faulty[0], "replaced")])
+    assert all(record.energy == truth.energies[record.ordering] for record in loop.history if record.competes)
+
+
 def test_a_surprise_that_repeats_is_trusted_and_stays_on_the_hull(truth, odd):
     surprising = lowered(truth, odd)
     loop = campaign(FCC, surprising.relax, space=SPACE, data=data_of(surprising), budget=6)

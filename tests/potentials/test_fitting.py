@@ -184,6 +184,7 @@ def test_data_on_one_edge_leave_the_rest_uncertain(rng):
 
 
 @pytest.mark.parametrize("elements", ["Mo Nb Ta Ti V W", "Al Co Cr Cu Fe Mn Mo Nb Ni Ta Ti V"])
+@pytest.mark.slow
 def test_many_elements(elements, rng):
     lattice = named_lattice("bcc", elements.split(), 3.2)
     truth, orderings = random_expansion(lattice, rng, (2,)), training_orderings(lattice, rng, 150)

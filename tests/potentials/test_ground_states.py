@@ -113,6 +113,7 @@ def test_a_guided_fit_keeps_them_both_in_its_energies_and_in_its_terms():
         assert contradiction(FCC, orderings, energies, predicted) < 0.002
 
 
+@pytest.mark.slow
 def test_the_elements_are_fitted_closely_however_badly_a_first_fit_has_them():
     """Misfit strain makes long superlattices far dearer than a short expansion can say, and pulls its ends up."""
     orderings = [o for size in range(1, 6) for o in enumerate_orderings(FCC, size)]

@@ -73,6 +73,7 @@ def test_a_seed_laid_into_a_multiple_of_its_cell_is_the_same_crystal(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_annealing_reaches_the_exact_hull(name):
     potential = random_expansion(CASES[name], 0)
     found = searched(potential, "anneal", SIZES[name], window_meV=0, effort=1.0)
@@ -91,6 +92,7 @@ def test_annealing_reaches_the_exact_hull_of_a_tensor_train():
     ("name", "composition"),
     [("bcc", "MoTa2W"), ("bcc", "Mo>=0.5,W=0.1:0.2"), ("carbide", "TiNbC"), ("oxide", "MgNi2O4")],
 )
+@pytest.mark.slow
 def test_annealing_finds_the_best_orderings_in_a_composition_window(name, composition):
     potential = random_expansion(CASES[name], 1)
     # The effort must be enough to give each of the hundred or so supercells a task.

@@ -69,6 +69,7 @@ def steep(lattice, seed):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(("make", "seed"), [(steep, 0), (steep, 1), (random_train, 2)])
+@pytest.mark.slow
 def test_a_sweep_equals_a_filtered_brute_force(name, make, seed):
     lattice, max_atoms, _ = CASES[name]
     potential, every = make(lattice, seed), allowed_orderings(name)
@@ -81,6 +82,7 @@ def test_a_sweep_equals_a_filtered_brute_force(name, make, seed):
 
 @pytest.mark.parametrize(("name", "max_atoms"), list(zip(CASES, [18, 12, 14, 14, 18], strict=True)))
 @pytest.mark.parametrize("method", ["anneal", "grow", "auto"])
+@pytest.mark.slow
 def test_each_method_returns_allowed_orderings_only_and_annealing_the_exact_hull(name, max_atoms, method):
     lattice = CASES[name][0]
     potential = steep(lattice, 3)

@@ -28,6 +28,7 @@ BCC = LATTICES["bcc"]
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_the_result_depends_on_the_seed_and_not_on_the_threads(method):
     potential = random_expansion(BCC, 0)
     one, three, other = (
@@ -43,6 +44,7 @@ def test_the_result_depends_on_the_seed_and_not_on_the_threads(method):
     assert (one.orderings == other.orderings) == (method == "sweep")
 
 
+@pytest.mark.slow
 def test_auto_is_exhaustive_as_far_as_it_says_and_anneals_beyond():
     potential = random_expansion(BCC, 0)
     found = searched(potential, "auto", 24, effort=1.0, window_meV=1)
@@ -60,6 +62,7 @@ def test_auto_is_exhaustive_as_far_as_it_says_and_anneals_beyond():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("composition", [None, "AuCu"])
+@pytest.mark.slow
 def test_a_potential_without_interactions_fills_the_room_and_no_more(method, composition):
     found = searched(ising(LATTICES["fcc"], [0.0]), method, 30, effort=0.2, max_candidates=8, composition=composition)
     assert (len(found), found.truncated) == (8, True)

@@ -76,6 +76,7 @@ def test_a_window_that_holds_everything_lists_each_ordering_once(name):
     assert sorted(found.orderings) == sorted(every_ordering(CASES[name], SIZES[name]))
 
 
+@pytest.mark.slow
 def test_clusters_and_a_train_together_equal_brute_force():
     assert_equals_brute_force(mixed(CASES["binary"], 1), 8, 10.0)
 

@@ -67,6 +67,7 @@ def test_data_without_end_members_is_built_on():
 
 @pytest.mark.parametrize("collapses", [lambda gold: gold > 2 / 3, lambda gold: 1 / 3 < gold < 2 / 3])
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_little_is_spent_where_structures_leave_the_lattice_and_the_result_says_so(collapses, seed):
     table = random_table(FCC, 1, ncells=8, noise=1e-3)
 
@@ -106,6 +107,7 @@ def test_the_papers_rule_can_deal_a_round_over_the_subsystems():
     assert (len(subsystems), counts.tolist()) == (4, [2, 2, 2, 2])
 
 
+@pytest.mark.slow
 def test_six_elements_run():
     lattice = named_lattice("fcc", ["Ag", "Au", "Cu", "Ni", "Pd", "Pt"], 4.0)
     relax = relaxer(random_expansion(lattice, 0, reach=(1.1,)))
