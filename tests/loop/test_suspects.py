@@ -16,7 +16,7 @@ from support.loop import campaign, imported, observe, true_depth
 
 FCC = LATTICES["fcc"]
 SPACE = {"max_atoms": 6}
-DROP = 0.3  # eV/atom
+DROP = 0.08  # eV/atom
 
 
 @pytest.fixture(scope="module")
