@@ -30,11 +30,16 @@ class SiteContent:
 
 @dataclass(frozen=True, eq=False)
 class DisorderedCrystal:
-    """Occupancies, the charges of the `ions` if there are any, and `notes` for the user on how they were read."""
+    """Occupancies, the charges of the `ions` if there are any, and `notes` for the user on how they were read.
+
+    With `soft_exclusions`, the sites that exclude each other were only inferred from radii, and measured occupancies
+    overrule that.
+    """
 
     occupancies: Occupancies
     ions: Ions | None = None
     notes: tuple[str, ...] = ()
+    soft_exclusions: bool = False
 
     @classmethod
     def of_composition(cls, lattice: Lattice, composition: str) -> Self:
@@ -111,6 +116,8 @@ class CellContent:
     def notes(self) -> list[str]:
         """What the user should be told: how the crystal was read, and how its occupancies were rounded."""
         notes = [*self.crystal.notes, *self._notes]
+        if self.lattice.has_exclusions:
+            notes.append(f"Partly filled {self.lattice.facts['Exclusions']}. --min-distance sets that distance.")
         changed = [site for site in self.sites if abs(site.occupancy - site.given) > _SAME_SHARE]
         if changed:
             reason = "whole atoms and a neutral cell" if self.is_balanced else "whole atoms"
@@ -122,6 +129,12 @@ class CellContent:
     def is_balanced(self) -> bool:
         """Whether the rounding kept the cell neutral."""
         return self.given.balances is not None or bool(self.lattice.charges)
+
+    def with_exclusions(self, kept: np.ndarray, note: str) -> Self:
+        """Return the same content on the lattice that has only some of its exclusions, with a note that says so."""
+        lattice = replace(self.lattice, exclusions=self.lattice.exclusions[kept])
+        crystal = replace(self.crystal, occupancies=replace(self.crystal.occupancies, lattice=lattice))
+        return replace(self, crystal=crystal, given=replace(self.given, lattice=lattice), _notes=(*self._notes, note))
 
     def swappable_sites(self) -> list[np.ndarray]:
         """Return the indices in the supercell of the sites of each group that holds more than one species."""

@@ -8,8 +8,10 @@ from aiida_csplattice.cells.crystal import CellContent
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.composition.allowed import are_allowed, excluded_pairs
 from aiida_csplattice.lattice.composition.filling import shuffled
+from aiida_csplattice.lattice.exclusions import SHORTEST_BOND
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.lattice.sites import SAME_DISTANCE, cartesian
 from aiida_csplattice.lattice.supercells import Hnf
 from aiida_csplattice.search.compiling import bare_kernel, inlined
 from aiida_csplattice.search.streams import draw, new_stream
@@ -17,7 +19,7 @@ from aiida_csplattice.search.streams import draw, new_stream
 #: The cost of two atoms that exclude each other, in units of the temperature, rises through these values.
 _CLASH_COSTS = np.array([2.0, 4.0, 6.0, 9.0, 20.0])
 #: Tried swaps for each site at each cost. The next number is taken if atoms still exclude each other.
-_SWEEPS = (20, 200, 2000)
+_SWEEPS = (20, 200, 2000, 2000, 2000)
 
 
 def random_ordering(content: CellContent, hnf: Hnf, rng: np.random.Generator) -> Ordering:
@@ -35,6 +37,33 @@ def random_ordering(content: CellContent, hnf: Hnf, rng: np.random.Generator) ->
         if are_allowed(lattice, [ordering])[0]:
             return ordering
     raise no_room(content)
+
+
+def with_room(content: CellContent, hnf: Hnf) -> CellContent:
+    """Return the content, without the longest of its soft exclusions if its atoms cannot be kept that far apart.
+
+    Cubic garnet Li7La3Zr2O12 is an example: its refined occupancies need some lithium atoms 1.6 Å apart.
+    """
+    while content.crystal.soft_exclusions and content.lattice.has_exclusions:
+        ends = cartesian(content.lattice, content.lattice.exclusions)
+        distances = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+        longest = distances.max()
+        if longest < SHORTEST_BOND or _has_room(content, hnf):
+            break
+        note = (
+            f"No ordering was found that keeps atoms more than {longest:.2f} Å apart at these occupancies, so sites "
+            "at that distance may both be filled."
+        )
+        content = content.with_exclusions(distances < longest - SAME_DISTANCE, note)
+    return content
+
+
+def _has_room(content: CellContent, hnf: Hnf) -> bool:
+    try:
+        random_ordering(content, hnf, np.random.default_rng(0))
+    except InputError:
+        return False
+    return True
 
 
 def no_room(content: CellContent) -> InputError:

@@ -12,7 +12,7 @@ from aiida_csplattice.errors import InputError
 #: Atoms cannot be closer than this share of the sum of their covalent radii. The U-O bond of uranyl is at 0.67.
 _OVERLAP = 0.65
 #: In Å. Only a bond of hydrogen to another element is shorter in a crystal.
-_SHORTEST_BOND = 1.05
+SHORTEST_BOND = 1.05
 #: In Å. It bounds the number of pairs.
 _LONGEST_EXCLUSION = 10.0
 
@@ -49,5 +49,5 @@ def _least_distances(elements: Sequence[tuple[str, ...]]) -> np.ndarray:
     """For each two sites, the least distance in Å between the smallest of their elements."""
     radii = np.array([min(covalent_radii[atomic_numbers[name]] for name in site) for site in elements])
     has_hydrogen = np.array(["H" in site for site in elements])
-    shortest_bonds = _SHORTEST_BOND * np.equal.outer(has_hydrogen, has_hydrogen)
+    shortest_bonds = SHORTEST_BOND * np.equal.outer(has_hydrogen, has_hydrogen)
     return np.maximum(_OVERLAP * (radii[:, None] + radii), shortest_bonds)

@@ -175,6 +175,19 @@ def test_random_orderings_are_distinct_and_keep_split_sites_apart():
     assert not any(len(neighbor_list("i", atoms, 1.0)) for atoms in cells)
 
 
+def test_measured_occupancies_overrule_the_radii_but_not_a_given_distance():
+    # A chain of sites 1.5 Å apart is three quarters full, which the radius of lithium would forbid.
+    chain = Structure(
+        Lattice.orthorhombic(3, 4, 4),
+        ["S", {"Li": 0.75}, {"Li": 0.75}],
+        [[0, 0, 0], [0.25, 0.5, 0.5], [0.75, 0.5, 0.5]],
+    )
+    cells = order(chain, "2x1x1")
+    assert (cells.orderings, "more than 1.50 Å apart" in cells.notes[0]) == (4, True)
+    with pytest.raises(InputError, match="exclude each other"):
+        order(chain, "2x1x1", min_distance=1.6)
+
+
 def test_the_command_writes_cells_that_a_campaign_takes_as_starts():
     LISCO2.to("LiScO2.cif")
     result = csplattice("order", "LiScO2.cif", "--supercell", "1x1x2", "--keep", "all", "-o", "cells.extxyz")

@@ -1,6 +1,7 @@
 """Look for the lowest orderings of a cell that has too many to visit."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from aiida_csplattice.cells.order.kept import Kept
 from aiida_csplattice.cells.order.ranking import Ranking
 from aiida_csplattice.cells.order.repeats import repeating_rows
 from aiida_csplattice.cells.shuffling import random_ordering, swap_partners
+from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.composition.allowed import are_allowed
 
 #: A run cools in so many steps between these shares of the energy that a swap typically costs in the random crystal.
@@ -55,7 +57,9 @@ def anneal(
             break
         lowest_before = energies.min(initial=np.inf)
         for _ in range(runs):
-            ends.append(ranking.anneal(random_row(cell, rng), temperatures, steps, rng))
+            with suppress(InputError):  # in a crowded cell, a shuffle can fail to part the atoms; the last then serves
+                start = random_row(cell, rng)
+            ends.append(ranking.anneal(start, temperatures, steps, rng))
             spent += run_seconds
             report(spent / effort)
         energies = np.append(energies, ranking.energies(np.array(ends[-runs:])))

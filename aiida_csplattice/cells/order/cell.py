@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from aiida_csplattice.cells.crystal import CellContent, DisorderedCrystal
+from aiida_csplattice.cells.shuffling import with_room
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
@@ -48,7 +49,7 @@ class Cell:
         ncells = cell_count(supercell)
         if ncells * lattice.nsites > MAX_SITES:
             raise InputError(f"The supercell has {ncells * lattice.nsites:,} sites; the limit is {MAX_SITES:,}.")
-        return cls.of_content(crystal.in_cells(ncells), supercell)
+        return cls.of_content(with_room(crystal.in_cells(ncells), hermite(supercell)), supercell)
 
     @classmethod
     def of_content(cls, content: CellContent, supercell: np.ndarray) -> Self:

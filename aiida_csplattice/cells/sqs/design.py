@@ -10,7 +10,7 @@ import numpy as np
 from aiida_csplattice.cells.crystal import CellContent, DisorderedCrystal
 from aiida_csplattice.cells.embedding import Embedding
 from aiida_csplattice.cells.short_range import warren_cowley
-from aiida_csplattice.cells.shuffling import no_room, swap_partners
+from aiida_csplattice.cells.shuffling import no_room, swap_partners, with_room
 from aiida_csplattice.cells.sqs.energies import SqsEnergies, sqs_energies
 from aiida_csplattice.cells.sqs.kernel import BEST, EXACT, Clusters, anneal
 from aiida_csplattice.cells.sqs.settings import MAX_SQS_ATOMS, SqsSettings
@@ -82,6 +82,9 @@ class SqsDesigner:
     ) -> None:
         self.settings, self.potential, self.progress = settings, potential, progress
         self.content = _content(crystal, settings)
+        if crystal.soft_exclusions and crystal.lattice.has_exclusions:
+            supercell = settings.supercell or choose_supercell(crystal.lattice, self.content.ncells)
+            self.content = with_room(self.content, hermite(supercell))
         occupancies = self.content.occupancies
         if not occupancies.mixing.any():
             raise InputError(f"A cell of {self.content.atoms} atoms is too small for anything to mix in it.")

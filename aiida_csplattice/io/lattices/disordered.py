@@ -48,13 +48,25 @@ def load_disordered(
     if composition is None:
         if measured is None:
             what = f"{given.name} gives no partial occupancies" if given else "A lattice has no occupancies"
+            if given and any(len(states) > 1 for states in given.sites.states.values()):
+                what += ", and the oxidation states of one element are not ordered"
             raise InputError(f"{what}. Give a composition, such as --composition Cu3Au.")
         return measured
 
     text = as_text(composition)
     takes_any_element = given is None or len({name for site in given.sites.allowed for name in site}) == 1
     elements = parse_statement(text).species if takes_any_element and not isinstance(spec, Lattice) else None
-    crystal = DisorderedCrystal.of_composition(load_lattice(spec, elements, charges=charges, **keys), text)
+    if elements is not None and len(elements) == 1:
+        raise InputError(
+            f"The composition {text!r} has one species. Name each that mixes, as in Cu3Au or Cu=0.3,Au=0.7."
+        )
+    lattice = load_lattice(spec, elements, charges=charges, **keys)
+    if given and (lacking := sorted(set(parse_statement(text).species) - {*lattice.elements, VACANCY})):
+        raise InputError(
+            f"{given.name} has no site for {' or '.join(lacking)}. Give a CIF with occupancies, or a YAML file that "
+            "puts species on sites, such as 'lattice: {file: SrTiO3.vasp, species: {Sr: [Sr, Ba]}}'."
+        )
+    crystal = DisorderedCrystal.of_composition(lattice, text)
     if measured is None:
         return crystal
     if np.allclose(_fractions(measured), _fractions(crystal), atol=_SAME_COMPOSITION):
@@ -88,8 +100,6 @@ def _from_occupancies(sites: Sites, name: str, charges: ChargeSpec, keys: Mappin
     notes = list(lattice.notes)
     if sites.merged:
         notes.append(f"Positions within {SPLIT} Å of each other are taken as one site, at their centre.")
-    if lattice.has_exclusions:
-        notes.append(f"Partly filled {lattice.facts['Exclusions']}. --min-distance sets that distance.")
     is_neutral = ions is not None and ions.is_nearly_neutral(shares)
     if ions is not None and not is_neutral:
         notes.append(
@@ -97,7 +107,8 @@ def _from_occupancies(sites: Sites, name: str, charges: ChargeSpec, keys: Mappin
             "cell. Occupancies are rounded without them, and Coulomb energies include a uniform background."
         )
     balances = ions.balances if ions is not None and is_neutral else None
-    return DisorderedCrystal(Occupancies.from_shares(lattice, shares, balances), ions, tuple(notes))
+    occupancies = Occupancies.from_shares(lattice, shares, balances)
+    return DisorderedCrystal(occupancies, ions, tuple(notes), soft_exclusions="min_distance" not in keys)
 
 
 def _described_sites(sites: Sites, charges: ChargeSpec) -> list[_Site]:

@@ -27,7 +27,8 @@ def most_random_shares(lattice: Lattice, composition: str) -> np.ndarray:
     def greatest(weights: np.ndarray) -> float:
         found = linprog(-weights, -conditions, np.zeros(len(conditions)), on_sublattice, sites)
         if not found.success:
-            raise InputError(f"No allowed filling of the lattice's sites has the composition {composition!r}.")
+            kind = "neutral" if lattice.charges else "allowed"
+            raise InputError(f"No {kind} filling of the lattice's sites has the composition {composition!r}.")
         return float(-found.fun)
 
     totals = np.array([greatest(row) for row in of_species])
