@@ -58,7 +58,8 @@ class Relaxation:
         process: The name of that process's class.
         relaxer: The relaxer and its settings, in a line.
         core_hours: What the relaxation cost.
-        folders: Where its calculations ran, as ``host:path``.
+        folders: Where its calculations ran, as ``host:path``, but for folders that have been deleted.
+        calculations: Their UUIDs, oldest first. ``verdi calcjob outputcat`` prints the output of one.
 
     Example:
         >>> from aiida_csplattice.api import load_hull
@@ -71,6 +72,7 @@ class Relaxation:
     relaxer: str
     core_hours: float
     folders: tuple[str, ...]
+    calculations: tuple[str, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -252,7 +254,14 @@ def _relaxation(campaign: Campaign, record: Record) -> Relaxation | None:
         process=job.process_label,
         relaxer=run.inputs[record.scale].plan["description"],
         core_hours=record.core_hours,
-        folders=tuple(
-            f"{n.computer.hostname}:{n.get_remote_workdir()}" for n in calculations if n.get_remote_workdir()
-        ),
+        folders=tuple(filter(None, map(_working_folder, calculations))),
+        calculations=tuple(node.uuid for node in calculations),
     )
+
+
+def _working_folder(calculation: orm.CalcJobNode) -> str | None:
+    """Return where a calculation ran, unless that folder has been deleted."""
+    is_deleted = "remote_folder" in calculation.outputs and calculation.outputs.remote_folder.is_cleaned
+    if is_deleted or not calculation.get_remote_workdir():
+        return None
+    return f"{calculation.computer.hostname}:{calculation.get_remote_workdir()}"

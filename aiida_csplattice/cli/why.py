@@ -71,7 +71,8 @@ def _lines(story: Story) -> dict[str, str | None]:
         "Started as": story.start,
         "Relaxer": job.relaxer if job else None,
         "Job": f"{job.process} {job.job}, {amount(job.core_hours)} core-hours" if job else None,
-        "Ran in": ", ".join(job.folders) if job else None,
+        "Ran as": ", ".join(job.calculations) if job else None,
+        "Ran in": (", ".join(job.folders) or None) if job else None,
         "Result": _result(story),
         "Note": story.note,
     }

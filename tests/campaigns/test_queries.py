@@ -68,7 +68,8 @@ def test_why_names_the_potential_that_made_the_prediction(cuau, last, tmp_path):
     named = {story.start, story.relaxation.job, story.proposal.potential, story.proposal.candidates}
     assert named | set(story.proposal.trained_on) <= {node.uuid for node in ancestors(orm.load_node(last.uuid))}
     assert why(story.start) == story
-    assert story.relaxation.job in invoke("why", last.uuid).stdout
+    shown = invoke("why", last.uuid).stdout
+    assert story.relaxation.job in shown and story.relaxation.calculations[-1] in shown
 
 
 @pytest.mark.parametrize("name", ["POSCAR", "phase.cif"])
