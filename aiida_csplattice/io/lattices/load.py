@@ -40,14 +40,25 @@ def load_lattice(
     structures: Sequence[Atoms] = (),
     **keys: Any,
 ) -> Lattice:
-    """Return the lattice for ``bcc``, ``bcc:3.2``, ``hcp:3.2,5.1``, a file, ASE `Atoms` or a pymatgen `Structure`.
+    """Make a lattice from a name, a file or a structure.
 
-    A name puts `elements`, or else those of `structures`, on every site. Anything else keeps its own species, narrowed
-    to `elements`. A missing scale comes from `structures`, or else from the elements' tabulated volumes.
+    Args:
+        spec: A name such as ``bcc``, one with its size in Å such as ``bcc:3.2`` or ``hcp:3.2,5.1``, a file, ASE `Atoms`
+            or a pymatgen `Structure`. It can also be the `lattice` mapping of a campaign file, or a YAML file of that.
+        elements: The species that a named lattice has on every site. Any other keeps those of its own that are listed.
+        charges: Oxidation states, such as ``{"Li": 1, "Ni": [3, 4], "O": -2}``. Only neutral orderings are then
+            allowed. ``"none"`` drops those that a file gives.
+        structures: Structures on the lattice. They give it its elements and its size where those are missing. Without
+            them, a missing size comes from the elements' tabulated volumes.
+        **keys: ``species``, ``fixed``, ``geometry``, ``min_distance`` and ``idealise``, as in a campaign file.
 
-    `charges`, such as ``{"Li": 1, "Ni": [3, 4], "O": -2}``, allow only neutral orderings; ``"none"`` drops a file's
-    oxidation states. The `keys` ``species``, ``fixed``, ``geometry``, ``min_distance`` and ``idealise`` are as in a
-    campaign file, where they stand in a mapping beside ``file``. That mapping, or a YAML file of it, is a `spec` too.
+    Returns:
+        The lattice.
+
+    Example:
+        >>> from aiida_csplattice.api import make_lattice
+        >>> make_lattice("bcc:3.2", ["W", "Nb"]).elements
+        ('Nb', 'W')
     """
     source, keys = _unpacked(spec, keys)
     own_elements, own_charges = keys.pop("elements", ()), keys.pop("charges", None)

@@ -33,7 +33,22 @@ Evaluate = Callable[[Sequence[Ordering]], np.ndarray]
 
 
 def to_icet(potential: Potential) -> Any:
-    """Return an ``icet.ClusterExpansion`` that predicts the same energies, in eV per site. A vacancy is ``X``."""
+    """Convert a cluster expansion for icet, which comes with the extra of that name.
+
+    Args:
+        potential: A cluster expansion. A low-rank potential cannot be converted.
+
+    Returns:
+        An ``icet.ClusterExpansion`` that predicts the same energies, in eV per site. A vacancy is ``X`` there.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> from aiida_csplattice.api import fit, make_lattice
+        >>> cells = [bulk("Nb", a=3.2), bulk("W", a=3.2), bulk("NbW", "cesiumchloride", a=3.2)]
+        >>> potential = fit(make_lattice("bcc:3.2", ["Nb", "W"]), cells, [-10.2, -13.0, -23.3])
+        >>> round(float(to_icet(potential).predict(cells[0])), 1)
+        -10.2
+    """
     if not isinstance(potential, ClusterExpansion):
         raise InputError("Only a cluster expansion can go to icet. Fit with --model ce.")
     icet, lattice = _import_icet(), potential.lattice
@@ -50,7 +65,22 @@ def to_icet(potential: Potential) -> Any:
 
 
 def from_icet(expansion: Any) -> ClusterExpansion:
-    """Return the potential of an ``icet.ClusterExpansion`` whose property is eV per site. It has no uncertainty."""
+    """Convert a cluster expansion of icet to a potential.
+
+    Args:
+        expansion: An ``icet.ClusterExpansion`` whose property is the energy in eV per site.
+
+    Returns:
+        The potential, which has no error bars.
+
+    Example:
+        >>> import icet
+        >>> from ase.build import bulk
+        >>> space = icet.ClusterSpace(bulk("W", a=3.2), [2.9], ["Nb", "W"])
+        >>> potential = from_icet(icet.ClusterExpansion(space, [-11.6, 0.0, 0.05]))
+        >>> round(float(potential.energies([bulk("NbW", "cesiumchloride", a=3.2)])[0]), 3)
+        -23.3
+    """
     theirs = expansion.get_cluster_space_copy()
     primitive = theirs.primitive_structure
     allowed = [[VACANCY if name == _ICET_VACANCY else name for name in site] for site in theirs.chemical_symbols]

@@ -88,7 +88,21 @@ def _as_one_slab(potential: Potential) -> Potential:
 
 
 def write_potential(path: str | Path, potential: Potential) -> None:
-    """Write a potential as JSON."""
+    """Write a potential as JSON, for `read_potential` and the commands.
+
+    Args:
+        path: The file to write.
+        potential: The potential, with its error bars and the figures of its fit.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> from aiida_csplattice.api import fit, make_lattice
+        >>> cells = [bulk("Nb", a=3.2), bulk("W", a=3.2), bulk("NbW", "cesiumchloride", a=3.2)]
+        >>> potential = fit(make_lattice("bcc:3.2", ["Nb", "W"]), cells, [-10.2, -13.0, -23.3])
+        >>> write_potential("potential.json", potential)
+        >>> read_potential("potential.json").quality.n_structures
+        3
+    """
     write_text(path, potential_text(potential.to_dict()))
 
 
