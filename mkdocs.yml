@@ -42,13 +42,14 @@ nav:
       - method/selection.md
       - method/cells.md
       - method/mapping.md
-      - method/monte-carlo.md
+      - method/temperature.md
   - Reference:
       - reference/commands.md
       - reference/campaign.md
       - reference/relaxers.md
       - reference/inputs.md
       - reference/outputs.md
+      - reference/temperature.md
       - reference/potential-file.md
       - reference/graph.md
       - reference/api.md

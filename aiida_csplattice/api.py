@@ -19,8 +19,10 @@ from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.potentials.fit.fitting import fit
 from aiida_csplattice.potentials.settings import FitSettings
 from aiida_csplattice.report.phase_hull import HullPhase, PhaseHull, convex_hull
-from aiida_csplattice.report.thermal import Cooling, PhaseDiagram, cool, phase_diagram
 from aiida_csplattice.search.structures import search
+from aiida_csplattice.temperature.curves import Isotherm, VoltageCurve, isotherm, voltage
+from aiida_csplattice.temperature.diagrams import IsothermalSections, PhaseDiagram, phase_diagram
+from aiida_csplattice.temperature.one_composition import Cooling, Decomposition, cool, decompose
 
 if TYPE_CHECKING:
     from aiida_csplattice.campaigns.archive import ArchiveContents, export_campaigns
@@ -37,10 +39,13 @@ __all__ = [
     "ArchiveContents",
     "CampaignSummary",
     "Cooling",
+    "Decomposition",
     "Exploration",
     "FitSettings",
     "HullPhase",
     "InputError",
+    "Isotherm",
+    "IsothermalSections",
     "Orderings",
     "PhaseDiagram",
     "PhaseHull",
@@ -50,13 +55,16 @@ __all__ = [
     "Relaxation",
     "ShortRangeOrder",
     "Story",
+    "VoltageCurve",
     "convex_hull",
     "cool",
+    "decompose",
     "explore",
     "export_campaigns",
     "find_campaigns",
     "fit",
     "from_icet",
+    "isotherm",
     "load_hull",
     "load_potential",
     "load_training",
@@ -68,6 +76,7 @@ __all__ = [
     "short_range_order",
     "sqs",
     "to_icet",
+    "voltage",
     "why",
     "write_potential",
 ]

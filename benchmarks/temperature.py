@@ -1,12 +1,12 @@
-"""Monte Carlo against exact results, against icet, and on real alloys.
+"""Finite temperature against exact results and against icet, and the figures of real alloys.
 
-python benchmarks/temperature.py [ising] [gap] [speed] [smol] [disordered] [au-cu] [nbmotaw] [--out DIR]
+python benchmarks/temperature.py [PART...] [--out DIR]
 
-`speed`, `smol`, `au-cu` and `nbmotaw` need CSPLATTICE_DATA; `speed` the icet extra, and `smol` smol.
+The parts are ising, gap, speed, disordered, and the figures that FIGURES lists. `speed` needs the icet extra, and it
+and the figures need CSPLATTICE_DATA. `equilibrium.py` checks the real alloys against plain runs.
 """
 
 import argparse
-import os
 import sys
 import time
 from collections.abc import Callable
@@ -17,20 +17,36 @@ import numpy as np
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.units import kB
+from real_alloys import potential
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from aiida_csplattice.api import Potential, cool, explore, fit, load_training, make_lattice, phase_diagram, sqs, to_icet
+from aiida_csplattice.api import cool, decompose, explore, isotherm, make_lattice, phase_diagram, sqs, to_icet, voltage
 from aiida_csplattice.io.models.icet import to_icet_atoms
 from aiida_csplattice.relax.optimiser import optimise
-from aiida_csplattice.thermo.cell import Cell
-from aiida_csplattice.thermo.mixture import Mixture
-from aiida_csplattice.thermo.model import Model
-from aiida_csplattice.thermo.sampling import Sampler
-from aiida_csplattice.thermo.states import filled
-from support.thermo import CRITICAL, KELVIN, J, ising, onsager, yang
+from aiida_csplattice.thermo.sampling.cell import Cell
+from aiida_csplattice.thermo.sampling.model import Model
+from aiida_csplattice.thermo.sampling.records import ENERGY, Weights
+from aiida_csplattice.thermo.sampling.runs import Sampler
+from aiida_csplattice.thermo.sampling.sites import MixingSites
+from support.thermo import CRITICAL, KELVIN, J, cubic_solubility, ising, onsager, yang
 
 CUBE = np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]])
+#: Each figure's potential, the function that makes it, and that function's arguments.
+FIGURES: dict[str, tuple[str, Callable[..., Any], dict[str, Any]]] = {
+    "agcu-diagram": ("agcu", phase_diagram, {}),
+    "aucu-diagram": ("aucu", phase_diagram, {}),
+    "aucu-cooling": ("aucu", cool, {"composition": "AuCu3"}),
+    "lno-diagram": ("lno", phase_diagram, {}),
+    "lno-voltage": ("lno", voltage, {"ion": "Li", "temperature": 300, "metal_energy": -1.9}),
+    "zro-isotherm": ("zro", isotherm, {"temperature": 1000}),
+    "ysz-cooling": ("ysz", cool, {"composition": "Zr0.84Y0.16O1.92"}),
+    "ysz-frozen": ("ysz", cool, {"composition": "Zr0.84Y0.16O1.92", "freeze": "Y"}),
+    "agaucu-section": ("agaucu", phase_diagram, {"temperatures": [700]}),
+    "motaw-sections": ("motaw", phase_diagram, {"temperatures": [1000, 500]}),
+    "nbmotaw-cooling": ("nbmotaw", cool, {"composition": "NbMoTaW"}),
+    "nbmotaw-phases": ("nbmotaw", decompose, {"composition": "NbMoTaW", "temperature": 360}),
+}
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
@@ -39,87 +55,64 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any,
     return function(*args, **kwargs), time.process_time() - began
 
 
-def transitions(_: Path | None) -> None:
-    for name, sign in (("square", -1), ("square", 1), ("sc", -1), ("bcc", -1), ("fcc", -1)):
-        result, seconds = timed(cool, ising(name, sign * J), "CuZn")
+def transitions(_: Path) -> None:
+    for name, sign in (("square", -1), ("sc", -1), ("bcc", -1), ("fcc", -1)):
+        result, seconds = timed(cool, ising(name, sign * J), "CuZn", threads=1)
         found = [
             f"{t['temperature_K'] / KELVIN:.4f} ± {t['std_K'] / KELVIN:.4f} ({t['kind']}, {t['description']})"
             for t in result.transitions
         ]
-        print(f"{name}, J {sign:+}: kT/|J| {found}, exact {CRITICAL.get(name)}; {seconds:.0f} CPU s", flush=True)
+        print(f"{name}: kT/|J| {found}, exact {CRITICAL.get(name)}; {seconds:.0f} CPU s", flush=True)
         if name == "square":
             misses = [r["free_energy_meV"] - 1000 * (onsager(r["temperature_K"]) + 2 * sign * J) for r in result.rows]
             print(f"  free energy within {np.abs(misses).max():.3f} meV/atom of Onsager's", flush=True)
 
 
-def gap(out: Path | None) -> None:
-    result, seconds = timed(phase_diagram, ising("square", J))
-    rows = result.boundaries
-    misses = [max(abs(r["x_left"] - (x := yang(r["temperature_K"]))), abs(1 - r["x_right"] - x)) for r in rows]
-    print(result, f"{seconds:.0f} CPU s; kT/J, and the miss in x against Yang:", sep="\n")
-    print(", ".join(f"{row['temperature_K'] / KELVIN:.3f}: {m:.4f}" for row, m in zip(rows, misses, strict=True)))
-    if out:
-        result.write(out / "square")
+def gap(out: Path) -> None:
+    for name, solubility in (("square", yang), ("sc", cubic_solubility)):
+        result, seconds = timed(phase_diagram, ising(name, J), threads=1)
+        critical, (top, *rows) = CRITICAL[name] * KELVIN, result.boundaries
+        error = result.miscibility_gap["std_K"] / critical
+        print(f"{name}: closes at {top['temperature_K'] / critical:.4f} ± {error:.4f} Tc")
+        for row in (row for row in rows if row["temperature_K"] > 0.75 * critical):
+            exact = solubility(row["temperature_K"])
+            miss = max(abs(row["x_left"] - exact), abs(1 - row["x_right"] - exact))
+            print(f"  {row['temperature_K'] / critical:.3f} Tc: off by {miss:.4f}, stated {row['x_left_std']:.4f}")
+        print(f"  {seconds:.0f} CPU s", flush=True)
+        result.write(out / name, overwrite=True)
 
 
-def speed(_: Path | None) -> None:
-    """Tried swaps a second in the equimolar known-answer ternary, on one core."""
+def speed(_: Path) -> None:
+    """Tried moves a second in 432 atoms of the known-answer ternary, on one core, beside icet in the same ensemble."""
     from mchammer.calculators import ClusterExpansionCalculator
-    from mchammer.ensembles import CanonicalEnsemble
+    from mchammer.ensembles import CanonicalEnsemble, SemiGrandCanonicalEnsemble
     from search_alloys import alloy
 
-    potential, rng = alloy("ternary"), np.random.default_rng(0)
-    mixture, sampler = Mixture(potential.lattice, "".join(potential.lattice.elements)), Sampler(rng)
-    model = Model(potential, mixture.shares > 0)
-    for kelvin in (2000, 1000, 500):
-        runs, rates, beta = [], [], 1 / (kB * kelvin)
-        for cell in (Cell(model, edge * CUBE) for edge in (6, 13)):
-            start = sampler.run(cell, filled(sampler, cell, mixture, rng), beta, 1_000_000 // cell.size, rng)
-            sweeps = 10_000_000 // cell.size
-            run, seconds = timed(sampler.run, cell, start.labels, beta, sweeps, rng)
-            runs.append(run)
-            rates.append(sweeps * cell.size / seconds)
-        atoms, steps = to_icet_atoms(potential.lattice, runs[0].cell.orderings(runs[0].labels)[0]), 150 * 432
-        calculator = ClusterExpansionCalculator(atoms, to_icet(potential))
-        intervals = {"ensemble_data_write_interval": 432, "trajectory_write_interval": steps}
-        ensemble = CanonicalEnsemble(atoms, calculator, temperature=kelvin, random_seed=0, **intervals)
-        peer = steps / timed(ensemble.run, steps)[1]
-        energies = ensemble.data_container.get("potential")[1:].reshape(10, -1).mean(axis=1) / 432
-        print(
-            f"{kelvin} K: {rates[0]:.3g} swaps a second in 432 atoms, {rates[1]:.3g} in 4,394; icet {peer:.3g},",
-            f"ratio {rates[0] / peer:.0f}. icet's mean energy is {1000 * (energies.mean() - runs[0].energy):.2f}",
-            f"± {1000 * np.hypot(energies.std() / 3, runs[0].energy_error):.2f} meV/atom above ours",
-            flush=True,
-        )
-
-
-def beside_smol(_: Path | None) -> None:
-    """The same ternary in smol, whose coefficients are fitted exactly to random fillings of the cell."""
-    from pymatgen.core import Structure
-    from search_alloys import alloy
-    from smol.cofe import ClusterExpansion, ClusterSubspace
-    from smol.moca import Ensemble
-    from smol.moca import Sampler as Peer
-
-    potential, rng = alloy("ternary"), np.random.default_rng(0)
-    lattice, mixture, sampler = potential.lattice, Mixture(potential.lattice, "MoTaW"), Sampler(rng)
-    prim = Structure(lattice.cell, [dict.fromkeys(lattice.elements, 1 / 3)], [[0, 0, 0]])
-    space = ClusterSubspace.from_cutoffs(prim, {2: 5.9, 3: 4.9})
-    expansion = ClusterExpansion(space, np.ones(len(space)))
-    small = Ensemble.from_cluster_expansion(expansion, 4 * CUBE, processor_type="expansion").processor
-    fillings = [rng.choice(3, 128, p=rng.dirichlet(np.ones(3))).astype(np.int32) for _ in range(3 * len(space))]
-    energies = potential.energies([small.structure_from_occupancy(row).to_ase_atoms() for row in fillings])
-    coefficients = np.linalg.lstsq([small.compute_feature_vector(row) for row in fillings], energies)[0]
-    ensemble = Ensemble.from_cluster_expansion(ClusterExpansion(space, coefficients), 6 * CUBE)
-    cell, steps = Cell(Model(potential, mixture.shares > 0), 6 * CUBE), 400 * 432
-    for kelvin in (2000, 1000):
-        start = sampler.run(cell, filled(sampler, cell, mixture, rng), 1 / (kB * kelvin), 2000, rng)
-        run, seconds = timed(sampler.run, cell, start.labels, 1 / (kB * kelvin), 20_000, rng)
-        peer, filling = Peer.from_ensemble(ensemble, temperature=kelvin), rng.permutation(432) % 3
-        theirs = steps / timed(peer.run, steps, filling.astype(np.int32), thin_by=432, progress=False)[1]
-        ours, miss = 20_000 * 432 / seconds, peer.samples.mean_energy(discard=200) / 432 - run.energy
-        print(f"{kelvin} K: {ours:.3g} swaps a second; smol {theirs:.3g}, ratio {ours / theirs:.0f};", end=" ")
-        print(f"its mean energy is {1000 * miss:.2f} meV/atom above ours", flush=True)
+    ternary, sampler = alloy("ternary"), Sampler(np.random.default_rng(0))
+    lattice, points = ternary.lattice, ternary.terms().points[0]
+    cell = Cell(Model(ternary, MixingSites(lattice, np.ones((1, 3), dtype=bool))), 6 * CUBE)
+    random = cell.filled((sampler.rng.permutation(cell.size) % 3).astype(np.uint8))
+    ensembles = {
+        "semi-grand": (
+            SemiGrandCanonicalEnsemble,
+            {"chemical_potentials": dict(zip(lattice.elements, points, strict=True))},
+        ),
+        "canonical": (CanonicalEnsemble, {}),
+    }
+    for name, (ensemble_class, own) in ensembles.items():
+        for kelvin in (2000, 1000, 500):
+            weights = Weights(1 / (kB * kelvin), np.tile(points / (kB * kelvin), (cell.size, 1)))
+            start = sampler.run(random, weights, 1000, sampler.rng, canonical=not own).end
+            run, seconds = timed(sampler.run, start, weights, 10_240, sampler.rng, canonical=not own)
+            ours, steps = 10_240 * cell.size / seconds, 60 * cell.size
+            atoms = to_icet_atoms(lattice, cell.ordering(run.end.labels))
+            intervals = {"ensemble_data_write_interval": cell.size, "trajectory_write_interval": steps}
+            calculator = ClusterExpansionCalculator(atoms, to_icet(ternary))
+            ensemble = ensemble_class(atoms, calculator, temperature=kelvin, random_seed=0, **own, **intervals)
+            theirs = steps / timed(ensemble.run, steps)[1]
+            offset = (ensemble.data_container.get("potential")[1:].mean() - run.means[:, ENERGY].mean()) / cell.size
+            agreement = "" if own else f"; its mean energy is {1000 * offset:+.2f} meV/atom from ours"
+            print(f"{name}, {kelvin} K: {ours:.3g} a second, {ours / theirs:.0f} times icet{agreement}", flush=True)
 
 
 def emt_energy(atoms: Any) -> float:
@@ -128,7 +121,7 @@ def emt_energy(atoms: Any) -> float:
     return atoms.get_potential_energy() / len(atoms)
 
 
-def disordered(_: Path | None) -> None:
+def disordered(_: Path) -> None:
     """Cu-Au with EMT. The truth is the mean of relaxed random cells of 256 atoms."""
     rng, cells = np.random.default_rng(0), [bulk("Cu", a=3.85, cubic=True).repeat(4) for _ in range(8)]
     for atoms in cells:
@@ -144,35 +137,25 @@ def disordered(_: Path | None) -> None:
             print(f"{found.random_energy_meV:.1f} ± {found.random_std_meV:.1f}", flush=True)
 
 
-def fitted(pattern: str, lattice: str, elements: list[str]) -> Potential:
-    from ase.io import read
-
-    paths = sorted(Path(os.environ["CSPLATTICE_DATA"]).glob(f"dft/{pattern}_ideal.extxyz"))
-    frames = [atoms for path in paths for atoms in read(path, ":") if set(atoms.symbols) <= set(elements)]
-    data = load_training(frames, lattice, elements=elements)
-    return fit(data.lattice, data.orderings, data.energies)
-
-
-def show(result: Any, seconds: float, folder: Path | None) -> None:
-    print(result, f"{seconds:.0f} CPU s", sep="\n", flush=True)
-    if folder:
-        result.write(folder)
-
-
-def au_cu(out: Path | None) -> None:
-    show(*timed(phase_diagram, fitted("fcc_Ag-Au-Cu", "fcc:3.9", ["Au", "Cu"])), out and out / "au-cu")
-
-
-def nbmotaw(out: Path | None) -> None:
-    show(*timed(cool, fitted("bcc_*", "bcc:3.25", ["Mo", "Nb", "Ta", "W"]), "NbMoTaW"), out and out / "nbmotaw")
+def figure(name: str, out: Path, seed: int) -> None:
+    alloy, function, arguments = FIGURES[name]
+    result, seconds = timed(function, potential(alloy, out), seed=seed, threads=1, **arguments)
+    print(f"{name}: {seconds:.0f} CPU s", result, sep="\n", flush=True)
+    if function is voltage:
+        result.write(out / f"{name}.csv")
+    elif function is not decompose:
+        result.write(out / name, overwrite=True)
 
 
 if __name__ == "__main__":
-    parts = {"ising": transitions, "gap": gap, "speed": speed, "smol": beside_smol}
-    parts |= {"disordered": disordered, "au-cu": au_cu, "nbmotaw": nbmotaw}
+    parts = {"ising": transitions, "gap": gap, "speed": speed, "disordered": disordered}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--out", type=Path, help="Keep the tables and figures in this folder.")
+    parser.add_argument("parts", nargs="*", default=[*parts, *FIGURES])
+    parser.add_argument("--out", type=Path, default=Path("real-alloys"), help="Keeps the potentials and the figures.")
+    parser.add_argument("--seed", type=int, default=0, help="Of the figures.")
     arguments = parser.parse_args()
     for part in arguments.parts:
-        parts[part](arguments.out)
+        if part in parts:
+            parts[part](arguments.out)
+        else:
+            figure(part, arguments.out, arguments.seed)

@@ -55,6 +55,25 @@ class VoltageCurve:
         return float(np.average([s.voltage for s in self.steps], weights=[s.x_to - s.x_from for s in self.steps]))
 
 
+def working_ion(name: str) -> tuple[str, int]:
+    """Return a working ion's symbol and its charge."""
+    ion = name.strip().capitalize()
+    if ion not in CHARGES:
+        known = "has no fixed charge as a working ion" if ion in chemical_symbols else "is not an element"
+        raise InputError(f"{ion!r} {known}. Choose from {listing(list(CHARGES))}.")
+    return ion, CHARGES[ion]
+
+
+def metal_energy_of(records: Sequence[Record], ion: str, given: float | None) -> float:
+    """Return the energy of the ion's metal in eV/atom: that which is `given`, or else the lowest among the records."""
+    if given is not None and not math.isfinite(given):
+        raise InputError(f"The energy of {ion} metal is a number of eV/atom, not {given}.")
+    metal = [record.per_atom for record in records if record.competes and record.counts.get(ion) == record.natoms]
+    if given is None and not metal:
+        raise InputError(f"There is no energy for {ion} metal. Add its calculation, or give --metal-energy in eV/atom.")
+    return min(metal) if given is None else given
+
+
 def voltage_curve(
     records: Sequence[Record], ion: str, metal_energy: float | None = None, host: str | None = None
 ) -> VoltageCurve:
@@ -62,32 +81,24 @@ def voltage_curve(
 
     `metal_energy` is in eV/atom. By default it is the lowest among the records that hold the ion alone.
     """
-    ion = ion.strip().capitalize()
-    if ion not in CHARGES:
-        known = "has no fixed charge as a working ion" if ion in chemical_symbols else "is not an element"
-        raise InputError(f"{ion!r} {known}. Choose from {listing(list(CHARGES))}.")
+    ion, charge = working_ion(ion)
     hosts = defaultdict(list)
     for record in records:
         if record.competes:
             hosts[formula({**record.counts, ion: 0}, reduce=True)].append(record)
-    metal = hosts.pop("", [])
+    hosts.pop("", None)  # the metal
     usable = [name for name, found in hosts.items() if len({r.counts.get(ion, 0) / r.natoms for r in found}) > 1]
     if not usable:
         raise InputError(f"A voltage needs one host with two or more amounts of {ion}, and these structures have none.")
     chosen = max(usable, key=lambda name: len(hosts[name])) if host is None else _named(host, ion, usable)
-    if metal_energy is None and not metal:
-        raise InputError(f"There is no energy for {ion} metal. Add its calculation, or give --metal-energy in eV/atom.")
-    if metal_energy is None:
-        metal_energy = min(record.per_atom for record in metal)
-    if not math.isfinite(metal_energy):
-        raise InputError(f"The energy of {ion} metal is a number of eV/atom, not {metal_energy}.")
+    metal_energy = metal_energy_of(records, ion, metal_energy)
     line = _line(hosts.pop(chosen), parse_formula(chosen))
 
     def x(index: int) -> float:
         return float(line.coordinates([index])[0, 0])
 
     steps = [
-        Step(x(first), x(second), (metal_energy - mu) / CHARGES[ion], first, second)
+        Step(x(first), x(second), (metal_energy - mu) / charge, first, second)
         for (first, _, mu), (second, _, _) in pairwise(line.stable_ranges())
     ]
     warnings = []

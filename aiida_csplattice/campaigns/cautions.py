@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from aiida_csplattice.analysis.text import short_listing
+from aiida_csplattice.campaigns.sampling import unfinished_jobs
 from aiida_csplattice.dataset.history import checked_records, half_failed
 from aiida_csplattice.dataset.records import Record
 from aiida_csplattice.io.dft.settings import mismatches
@@ -42,7 +43,7 @@ def campaign_cautions(campaign: Campaign) -> list[str]:
         found += campaign.potential.base.attributes.get("warnings")
     if campaign.selection is not None:
         found += campaign.selection["outlook"]["warnings"]
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys([*found, *unfinished_jobs(campaign)]))
 
 
 def data_cautions(records: Sequence[Record]) -> list[str]:

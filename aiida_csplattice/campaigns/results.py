@@ -9,7 +9,7 @@ from ase import Atoms
 
 from aiida_csplattice.analysis.results import CampaignFacts, Results, RoundFacts, without_bulk
 from aiida_csplattice.campaigns.cautions import campaign_cautions
-from aiida_csplattice.campaigns.thermal import disappearances
+from aiida_csplattice.campaigns.sampling import disappearances
 from aiida_csplattice.data.structures import atoms_from_attributes
 from aiida_csplattice.dataset.history import checked_records, failures
 from aiida_csplattice.dataset.records import Record

@@ -5,24 +5,19 @@ from typing import Any
 
 import click
 
-from aiida_csplattice.cli import options, thermal
+from aiida_csplattice.cli import sampling
 
 
 @click.command("cool")
-@thermal.COMPOSITION
-@thermal.TEMPERATURES
-@thermal.ATOMS
-@thermal.SWEEPS
-@options.OUT
-@thermal.common
-def command(out: Path | None, overwrite: bool, **given: Any) -> None:
-    """Cool one composition, and find its transitions.
+@click.option("--composition", required=True, help="A formula such as Cu3Au or LiVa (Va is a vacancy), or 'Cu=0.3'.")
+@sampling.TEMPERATURES
+@click.option("--freeze", metavar="SPECIES", help="Keep the sublattice of these species in one random arrangement.")
+@sampling.source_and_folder
+def command(out: Path | None, **given: Any) -> None:
+    """Cool one composition: its phases at each temperature, and its transitions.
 
     SOURCE is a potential file or a campaign's ID. The entropy is configurational only: no vibrations and no melting.
     """
-    from aiida_csplattice.report.destination import check_folder
-    from aiida_csplattice.report.thermal import Cooling
+    from aiida_csplattice.temperature.one_composition import Cooling
 
-    folder = out or Path("cooling")
-    check_folder(folder, Cooling.FILES, overwrite=overwrite)
-    thermal.answer("Cooling", lambda result: result.write(folder, overwrite=overwrite), task="cool", **given)
+    sampling.answer_in_folder("Cooling", Cooling.FILES, out or Path("cooling"), task="cool", **given)

@@ -1,24 +1,39 @@
 """``csplattice decompose``."""
 
+from typing import Any
+
 import click
 
-from aiida_csplattice.cli import options
+from aiida_csplattice.cli import options, sampling
 
 
 @click.command("decompose")
 @click.argument("formula")
-@options.CAMPAIGNS
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@click.option("--temperature", type=float, help="In K. The phases then come from a potential, by Monte Carlo.")
+@sampling.run_options
 @options.PROFILE
 @options.JSON
-def command(formula: str, identifiers: tuple[str, ...], profile: str | None, as_json: bool) -> None:
+def command(
+    formula: str, sources: tuple[str, ...], temperature: float | None, profile: str | None, as_json: bool, **given: Any
+) -> None:
     """Show the stable phases that a composition separates into.
 
-    FORMULA is written like Mo2Ta or Mo0.3Ta0.7.
+    FORMULA is written like Mo2Ta or Mo0.3Ta0.7. A SOURCE is a campaign's ID, whose hull gives the phases at 0 K.
+    With --temperature it is one potential file or campaign.
     """
+    if temperature is not None:
+        request = {"task": "decompose", "composition": formula, "temperature": temperature, **given}
+        source = sampling.one_source(sources)
+        sampling.answer("Decomposing", None, source=source, profile=profile, as_json=as_json, **request)
+        return
+    sampling.refuse_without_temperature(given)
+    if any(map(sampling.is_file, sources)):
+        raise click.UsageError("A potential file needs --temperature. The phases at 0 K come from a campaign's hull.")
     from aiida_csplattice.cli.output import finish
     from aiida_csplattice.cli.session import open_campaign
 
-    campaigns = [open_campaign(identifier, profile) for identifier in identifiers]
+    campaigns = [open_campaign(identifier, profile) for identifier in sources]
     from aiida_csplattice.analysis.phases import analyse
     from aiida_csplattice.analysis.text import MEV, mev
     from aiida_csplattice.campaigns.queries import load_results

@@ -37,6 +37,7 @@ COMMANDS = [
     "voltage",
     "cool",
     "diagram",
+    "isotherm",
     "order",
     "sqs",
     "sro",

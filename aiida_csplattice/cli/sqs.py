@@ -89,7 +89,7 @@ def _on_campaign(
     if {"potential", "charges", "min_distance"} & set(given):
         raise click.UsageError("--potential, --charges and --min-distance go with a file or a lattice, not a campaign.")
     campaign = open_campaign(source, profile, submit=submit)
-    from aiida_csplattice.campaigns.thermal import sample
+    from aiida_csplattice.campaigns.sampling import sample
 
     request = {"task": "sqs", **given}
     if "supercell" in given and campaign.potential is not None:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from aiida_csplattice.cli import options
+from aiida_csplattice.cli import options, sampling
 from aiida_csplattice.cli.output import OVERWRITE, check_output, check_suffix, finish
 from aiida_csplattice.cli.progress import progress
 from aiida_csplattice.cli.reading import energy_options, files_read, print_reading
@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 @click.option(
     "--output", "-o", type=click.Path(dir_okay=False, path_type=Path), help="The CSV file; the figure goes beside it."
 )
+@click.option("--temperature", type=float, help="In K. The curve then comes from a potential, by Monte Carlo.")
+@sampling.ELEMENTS
+@sampling.run_options
 @energy_options
 @OVERWRITE
 @options.TRUST
@@ -41,10 +44,13 @@ def command(
     trust_energies: bool,
     profile: str | None,
     as_json: bool,
+    temperature: float | None,
+    **of_sampling: Any,
 ) -> None:
-    """Give the intercalation voltage at 0 K, step by step.
+    """Give the intercalation voltage: in steps at 0 K, or as a sloping curve at a temperature.
 
-    A SOURCE is a file or folder of calculations, or a campaign's ID.
+    A SOURCE is a file or folder of calculations, or a campaign's ID. With --temperature it is one potential file or
+    campaign.
     """
     from aiida_csplattice.analysis.phases import analyse
     from aiida_csplattice.analysis.results import Results
@@ -66,6 +72,15 @@ def command(
     check_suffix(output, ".csv")
     for target in targets:
         check_output(target, paths, overwrite=overwrite)
+    if temperature is not None:
+        if host is not None:
+            raise click.UsageError(
+                "With --temperature the host is the potential's. Choose its species with --elements."
+            )
+        common: dict[str, Any] = {"output": output, "profile": profile, "as_json": as_json, "temperature": temperature}
+        _at_temperature(sampling.one_source(sources), ion, metal_energy, **common, **of_sampling)
+        return
+    sampling.refuse_without_temperature(of_sampling)
     results = _campaigns([source for source in sources if not _is_path(source)], profile) or Results(elements=())
     scale = results.campaigns[0].fingerprint if results.campaigns else None
     with progress("Reading") as advance:
@@ -95,6 +110,16 @@ def command(
         *(f"Warning: {text}" for text in warnings),
         *([f"Wrote {output} and {targets[1]}, with other formats beside it."] if output else []),
     )
+
+
+def _at_temperature(source: str, ion: str, metal_energy: float | None, output: Path | None, **given: Any) -> None:
+    from aiida_csplattice.analysis.voltage import metal_energy_of, working_ion
+
+    ion, charge = working_ion(ion)
+    results = None if sampling.is_file(source) or metal_energy is not None else _campaigns([source], given["profile"])
+    metal_energy = metal_energy_of(results.phases if results else (), ion, metal_energy)
+    request: dict[str, Any] = {"task": "voltage", "ion": ion, "charge": charge, "metal_energy": metal_energy}
+    sampling.answer("Voltage", lambda result: result.write(output) if output else [], source=source, **request, **given)
 
 
 def _is_path(source: str) -> bool:

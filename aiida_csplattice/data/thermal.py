@@ -1,4 +1,4 @@
-"""The node of a cooling, a phase diagram or a quasirandom structure."""
+"""The node of a cooling, a phase diagram, or another result of Monte Carlo on a potential."""
 
 import json
 from collections.abc import Mapping
@@ -6,18 +6,24 @@ from typing import Any
 
 from aiida import orm
 
+#: Results of format 1 have no free energies. They open as they are, but a command does not take them for its own.
+FORMAT_VERSION = 2
 _FILE = "result.json"
-_TABLES = ("rows", "snapshots", "boundaries", "fields", "clusters")
+_TABLES = (
+    *("rows", "snapshots", "clusters", "free_energies"),
+    *("boundaries", "order_boundaries", "fields", "tie_lines", "points"),
+)
 
 
 class ThermalData(orm.Data):
-    """The file ``result.json``. All but its tables are also attributes: the `task`, `transitions` and so on."""
+    """The file ``result.json``. All but its long tables are also attributes: the `task`, `transitions` and so on."""
 
     def __init__(self, result: Mapping[str, Any] | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         if result is not None:
             self.base.repository.put_object_from_bytes(json.dumps(result).encode(), _FILE)
-            self.base.attributes.set_many({"format_version": 1} | {k: v for k, v in result.items() if k not in _TABLES})
+            attributes = {key: value for key, value in result.items() if key not in _TABLES}
+            self.base.attributes.set_many({"format_version": FORMAT_VERSION, **attributes})
 
     def get_dict(self) -> dict[str, Any]:
         """Return the whole result."""

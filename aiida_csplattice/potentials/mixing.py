@@ -40,7 +40,8 @@ class EndMemberZero:
         mean = known.mean - (weights * self._hull.energies[corners]).sum(axis=1)
         factor = known.factor - np.einsum("nc,ncr->nr", weights, self._factor[corners])
         atoms_per_cell = atoms / [ordering.ncells for ordering in orderings]
-        return Posterior(mean * atoms_per_cell, factor * atoms_per_cell[:, None], known.noise * atoms_per_cell)
+        noise = np.hypot(known.noise, known.margin)  # these serve for error bars, and not for draws
+        return Posterior(mean * atoms_per_cell, factor * atoms_per_cell[:, None], noise * atoms_per_cell)
 
     def std(self, orderings: Sequence[Ordering]) -> float:
         """Return the error in eV/atom of the mean mixing energy of cells that sample one state."""

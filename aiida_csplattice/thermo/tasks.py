@@ -1,42 +1,63 @@
-"""The three calculations by name, for commands, calculation functions and jobs alike."""
+"""The calculations on a potential by name, for commands, calculation functions and jobs alike."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any
-
-import numpy as np
 
 from aiida_csplattice.cells.sqs.design import SqsDesigner
 from aiida_csplattice.cells.sqs.settings import SqsSettings
+from aiida_csplattice.errors import InputError, did_you_mean
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.thermo.cooling import Cooler
-from aiida_csplattice.thermo.diagram import Mapper
-from aiida_csplattice.thermo.sampling import Progress, Sampler
-from aiida_csplattice.thermo.settings import CoolSettings, DiagramSettings
+from aiida_csplattice.thermo.questions.cooling import CoolingQuestion
+from aiida_csplattice.thermo.questions.decomposition import DecompositionQuestion
+from aiida_csplattice.thermo.questions.diagram import diagram_question
+from aiida_csplattice.thermo.questions.isotherm import IsothermQuestion, VoltageQuestion
+from aiida_csplattice.thermo.questions.study import Progress
+from aiida_csplattice.thermo.settings import (
+    CoolSettings,
+    DecomposeSettings,
+    DiagramSettings,
+    IsothermSettings,
+    VoltageSettings,
+)
 
+#: Each task's settings, and what sets it up from a potential, those settings and a `Progress`.
 _TASKS: dict[str, tuple[Any, Callable[..., Any]]] = {
-    "cool": (CoolSettings, Cooler),
-    "diagram": (DiagramSettings, Mapper),
-    "sqs": (
-        SqsSettings,
-        lambda potential, settings, sampler: SqsDesigner.of_potential(potential, settings, sampler.progress),
-    ),
+    "cool": (CoolSettings, CoolingQuestion),
+    "decompose": (DecomposeSettings, DecompositionQuestion),
+    "diagram": (DiagramSettings, diagram_question),
+    "isotherm": (IsothermSettings, IsothermQuestion),
+    "voltage": (VoltageSettings, VoltageQuestion),
+    "sqs": (SqsSettings, SqsDesigner.of_potential),
 }
+
+
+def in_full(request: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a request, which is the name of a `task` and its settings, with every default filled in."""
+    return {"task": request["task"], **_settings(request).model_dump(mode="json")}
 
 
 def prepare(
     potential: Potential, request: Mapping[str, Any], progress: Progress | None = None
-) -> tuple[dict[str, Any], Callable[[], dict[str, Any]]]:
-    """Check a request: the name of a `task`, and its settings. Return it in full, and the function that does the work.
+) -> Callable[[], dict[str, Any]]:
+    """Check a request against a potential, and return the function that does the work.
 
     That returns plain JSON values. After Ctrl-C it returns what is done, or raises if nothing is.
     """
-    name, (model, task) = request["task"], _TASKS[request["task"]]
-    settings = model.parse({key: value for key, value in request.items() if key != "task" and value is not None})
-    sampler = Sampler(np.random.default_rng(settings.seed), settings.threads, progress)
-    work = task(potential.without_guide(), settings, sampler)
-    return {"task": name, **settings.model_dump(mode="json")}, lambda: {"task": name, **work.result()}
+    name, settings = request["task"], _settings(request)
+    work = _TASKS[name][1](potential.without_guide(), settings, progress)
+    if isinstance(work, SqsDesigner):
+        return lambda: {"task": name, **work.result()}
+    return lambda: asdict(work.answer())
 
 
 def perform(potential: Potential, request: Mapping[str, Any], progress: Progress | None = None) -> dict[str, Any]:
     """Check a request and do the work."""
-    return prepare(potential, request, progress)[1]()
+    return prepare(potential, request, progress)()
+
+
+def _settings(request: Mapping[str, Any]) -> Any:
+    name = request.get("task")
+    if name not in _TASKS:
+        raise InputError(f"Unknown task {name!r}.{did_you_mean(str(name), _TASKS)}")
+    return _TASKS[name][0].parse({key: value for key, value in request.items() if key != "task" and value is not None})

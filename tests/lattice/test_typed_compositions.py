@@ -6,12 +6,12 @@ from ase.data import atomic_masses, atomic_numbers
 
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.formulas import parse_formula
+from aiida_csplattice.lattice.composition.occupancies import Occupancies
 from aiida_csplattice.lattice.composition.reading import read_composition
 from aiida_csplattice.lattice.composition.window import CompositionWindow
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.settings.campaign import CampaignSettings
-from aiida_csplattice.thermo.mixture import Mixture
 from support.lattices import LATTICES, SPECIAL
 
 STEEL = named_lattice("fcc", ["Cr", "Fe", "Ni"], 3.6)
@@ -22,7 +22,7 @@ CATHODE = Lattice.create(OXIDE.cell, [[0, 0, 0], [0.5, 0.5, 0.5]], [["Li", "Va"]
 
 def per_cell(lattice, text):
     """The amount of each element in a primitive cell, and then of vacancies."""
-    return Mixture(lattice, text).totals
+    return Occupancies.from_composition(lattice, text).totals
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_vacancies_on_every_site(text):
 )
 def test_what_is_unclear_is_refused(text, cause):
     with pytest.raises(InputError, match=cause):
-        Mixture(STEEL, text)
+        Occupancies.from_composition(STEEL, text)
 
 
 def test_a_stored_campaign_keeps_its_vacancies_per_atom():

@@ -4,13 +4,17 @@ import numpy as np
 from ase.units import kB
 from scipy.integrate import quad
 
+from aiida_csplattice.cells.short_range import first_shells
 from aiida_csplattice.lattice.composition.allowed import are_allowed
+from aiida_csplattice.lattice.composition.occupancies import Occupancies
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import shell_radii
+from aiida_csplattice.lattice.supercells import site_indices
 from aiida_csplattice.potentials.clusters.space import ClusterSpace
 from aiida_csplattice.potentials.expansion.model import ClusterExpansion
+from support.lattices import random_ordering
 
 J = 0.02  # eV
 KELVIN = J / kB
@@ -26,6 +30,29 @@ def ising(name, coupling):
         lattice = named_lattice(name, ["Cu", "Zn"], 3.0)
     space = ClusterSpace.from_cutoffs(lattice, shell_radii(lattice, 1))
     return ClusterExpansion(space, np.array([-3.0, 0.4, -coupling]))
+
+
+def pair_model(lattice, energies, points=None):
+    """The potential with these `energies` (species, species) for nearest neighbours, and `points` for each atom."""
+    rng = np.random.default_rng(0)
+    space = ClusterSpace.from_cutoffs(lattice, shell_radii(lattice, 1))
+    orderings = [random_ordering(lattice, rng, 12) for _ in range(200)]
+    is_allowed = np.arange(lattice.element_index.shape[1]) < [[len(site)] for site in lattice.allowed]
+    (shell,) = first_shells(Occupancies.from_shares(lattice, is_allowed.astype(float)), 1)
+    totals = []
+    for ordering in orderings:
+        ends = ordering.array[site_indices(ordering.hnf, lattice.nsites, shell.pairs)].reshape(-1, 2)
+        active = ordering.array.reshape(-1, lattice.nsites)[:, lattice.active]
+        of_points = 0.0 if points is None else np.take(points, active).sum()
+        totals.append((np.asarray(energies)[ends[:, 0], ends[:, 1]].sum() / 2 + of_points) / ordering.ncells)
+    features = ClusterExpansion(space, np.zeros(space.size)).linearise(orderings)[1]
+    return ClusterExpansion(space, np.linalg.lstsq(features, totals, rcond=None)[0])
+
+
+def cubic_solubility(kelvin):
+    """On the simple cubic lattice above 0.75 Tc, from the magnetisation of Talapov and Blöte (1996)."""
+    t = 1 - kelvin / (CRITICAL["sc"] * KELVIN)
+    return (1 - t**0.32694109 * (1.6919045 - 0.34357731 * t**0.50842026 - 0.42572366 * t)) / 2
 
 
 def onsager(kelvin):

@@ -1,0 +1,109 @@
+"""What the commands share that answer a question at a temperature."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_csplattice.cli import options
+from aiida_csplattice.cli.output import OVERWRITE, finish, say
+
+TEMPERATURES = click.option("--temperatures", metavar="HIGH:LOW:STEP", help="In K; or a list. Default: found.")
+ELEMENTS = click.option("--elements", help="The species that mix, such as Au,Cu, where the potential has more.")
+_ATOMS = click.option("--atoms", type=int, help="The size of the cell. Default: 1,000 to 4,000 mixing sites.")
+_SWEEPS = click.option("--sweeps", type=int, help="Tried moves per site in a run. Default: until it is settled.")
+_SUBMIT = click.option("--submit", is_flag=True, help="For a campaign: hand the work to the daemon as a job.")
+
+
+def run_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options of the Monte Carlo."""
+    for option in (_SUBMIT, options.THREADS, options.SEED, _SWEEPS, options.SUPERCELL, _ATOMS):
+        command = option(command)
+    return command
+
+
+def source_and_folder(command: Callable[..., None]) -> Callable[..., None]:
+    """Add SOURCE, the folder of the results, and the other options that `answer` takes."""
+    for option in (options.JSON, options.PROFILE, run_options, OVERWRITE, options.OUT):
+        command = option(command)
+    return click.argument("source")(command)
+
+
+def one_source(sources: Sequence[str]) -> str:
+    """Return the only source."""
+    if len(sources) > 1:
+        raise click.UsageError("At a temperature, give one potential file or one campaign.")
+    return sources[0]
+
+
+def refuse_without_temperature(given: Mapping[str, Any]) -> None:
+    """Refuse the options of the Monte Carlo in a command that would not use them."""
+    if used := [name for name, value in given.items() if value and name not in ("seed", "threads")]:
+        raise click.UsageError(f"--{used[0]} needs --temperature.")
+
+
+def is_file(source: str) -> bool:
+    """Whether a SOURCE is a file or is meant for one, so that a slip of the pen opens no profile."""
+    return Path(source).is_file() or bool(re.search(r"^[./~]|\.(json|out|gz|bz2|xz)$", source))
+
+
+def answer(
+    label: str,
+    write: Callable[[Any], list[Path]] | None,
+    *,
+    source: str,
+    submit: bool,
+    profile: str | None,
+    as_json: bool,
+    **request: Any,
+) -> None:
+    """Do a task on a potential file or a campaign, `write` its files and print its result."""
+    from aiida_csplattice.cli.progress import progress
+    from aiida_csplattice.interrupts import signals_as_keyboard_interrupt
+    from aiida_csplattice.io.models.potential_file import read_potential
+    from aiida_csplattice.temperature.result import with_supercell
+    from aiida_csplattice.temperature.stored import result_of
+    from aiida_csplattice.thermo.tasks import perform
+
+    stored = {}
+    if is_file(source):
+        if submit:
+            raise click.UsageError("--submit needs a campaign, not a potential file.")
+        potential = read_potential(source)
+        with signals_as_keyboard_interrupt(), progress(label) as advance:
+            values = perform(potential, with_supercell(potential.lattice, request), advance)
+    else:
+        from aiida_csplattice.cli.session import open_campaign, quiet_aiida
+
+        campaign = open_campaign(source, profile, submit=submit)
+        from aiida_csplattice.campaigns.sampling import sample
+
+        if campaign.potential is not None:
+            request = with_supercell(campaign.potential.get_potential().lattice, request)
+        with quiet_aiida(show_progress=False), progress(label) as advance:
+            node = sample(campaign, request, advance, say, submit=submit)
+        stored = {"campaign": campaign.uuid, "calculation": node.uuid}
+        if not node.is_finished_ok:
+            finish(
+                as_json, stored, f"Job {node.pk} is under way. Once it has ended, the same command gives its result."
+            )
+            return
+        potential, values = node.inputs.potential.get_potential(), node.outputs.result.get_dict()
+        stored["uuid"] = node.outputs.result.uuid
+
+    result = result_of(potential.lattice, values)
+    files = write(result) if write else []
+    written = [f"Wrote {', '.join(map(str, files))}." if files else "Save it with -o FILE."] if write else []
+    finish(as_json, result.summary() | stored | {"files": files}, repr(result), *written)
+    if result.interrupted:
+        click.get_current_context().exit(130)
+
+
+def answer_in_folder(label: str, names: Sequence[str], folder: Path, *, overwrite: bool, **given: Any) -> None:
+    """Refuse a folder in which files of these `names` cannot be written, before any work is done. Then `answer`."""
+    from aiida_csplattice.report.destination import check_folder
+
+    check_folder(folder, names, overwrite=overwrite)
+    answer(label, lambda result: result.write(folder, overwrite=overwrite), **given)

@@ -1,0 +1,26 @@
+"""The result for an answer that was stored as plain values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida_csplattice.lattice.parent import Lattice
+from aiida_csplattice.temperature.curves import Isotherm, VoltageCurve
+from aiida_csplattice.temperature.diagrams import diagram_of
+from aiida_csplattice.temperature.one_composition import Cooling, Decomposition
+from aiida_csplattice.temperature.result import Result
+from aiida_csplattice.thermo.results import CoolingAnswer, DecompositionAnswer, IsothermAnswer, VoltageAnswer
+
+_KINDS: dict[str, tuple[Any, Any]] = {
+    "cool": (Cooling, CoolingAnswer),
+    "decompose": (Decomposition, DecompositionAnswer),
+    "isotherm": (Isotherm, IsothermAnswer),
+    "voltage": (VoltageCurve, VoltageAnswer),
+}
+
+
+def result_of(lattice: Lattice, values: Mapping[str, Any]) -> Result:
+    """Return the result for what `thermo.tasks.perform` gave."""
+    if values["task"] == "diagram":
+        return diagram_of(lattice, values)
+    result, answer = _KINDS[values["task"]]
+    return result(lattice, answer(**values))

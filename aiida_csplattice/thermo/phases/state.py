@@ -1,0 +1,185 @@
+"""One phase at one set of conditions: what a run measures of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from aiida_csplattice.thermo.phases.alloy import Alloy
+from aiida_csplattice.thermo.sampling.cell import Cell, Filling
+from aiida_csplattice.thermo.sampling.order import CRITICAL_SHARPNESS, Spectrum, Symmetry, overlap
+from aiida_csplattice.thermo.sampling.records import COUNTS, ENERGY
+from aiida_csplattice.thermo.sampling.runs import Run, Sampler
+from aiida_csplattice.thermo.sampling.statistics import equilibration, mean_covariance
+
+#: Every error is carried as so many random draws. Sums of draws then give any result's error, with all correlations.
+DRAWS = 48
+#: The frames from which the structure factor is taken, and those that a state keeps.
+_SPECTRUM_FRAMES, _KEPT_FRAMES = 16, 12
+#: A run is doubled if it holds fewer independent samples than this.
+_LEAST_SAMPLES = 12
+#: A sharpness within this factor of the critical one may be either order or disorder.
+_UNDECIDED = 2.5
+#: A state is frozen if more than this share of its intensity lasts and is not in Bragg peaks.
+_FROZEN = 0.3
+#: A drift or an error is negligible below this many kT or atoms in the whole cell, plus this many per site.
+_NEGLIGIBLE_IN_CELL, _NEGLIGIBLE_PER_SITE = 0.3, 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """What the structure factor says of a state. A *nearness* is a sharpness over the critical one."""
+
+    symmetry: Symmetry
+    peaks: np.ndarray  #: (count, 3) a wave vector of each Bragg peak, the strongest first
+    share: float  #: of the intensity that is in the Bragg peaks
+    is_undecided: bool  #: whether some order is so near its critical point that the run may have misjudged it
+    ordering_nearness: float  #: of the order that is nearest to its critical point, inverted if that is above 1
+    separation_nearness: float  #: of the composition itself, whose wave vector is 0
+    lasting_share: float  #: of the intensity, that stayed the same from the run's first frame to its last
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether the atoms stayed in a pattern that is no crystal, as in a glass or among domain walls."""
+        return self.lasting_share - self.share > _FROZEN
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the composition wandered as it does at a critical point, or between two phases."""
+        return self.separation_nearness > 1 / _UNDECIDED
+
+    @property
+    def criticality(self) -> float:
+        """From 0, where the correlation length is far below the cell's edge, to 1 at a critical point."""
+        return min(max(self.ordering_nearness, self.separation_nearness), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Means per site at some `conditions`. A covariance is that of the whole cell, over its number of sites."""
+
+    conditions: np.ndarray
+    slopes: np.ndarray
+    covariance: np.ndarray
+    noise: np.ndarray  #: (DRAWS, 1 + axes) of the slopes
+    slots: np.ndarray  #: the share of the mixing sites that each slot has
+    slot_covariance: np.ndarray  #: (slots, 1 + axes) with the slopes
+    order: Order
+    end: Filling
+    frames: np.ndarray
+    sweeps: float
+    samples: float  #: independent ones
+    is_settled: bool  #: whether the run had stopped drifting
+
+    @property
+    def size(self) -> int:
+        """The number of mixing sites in the cell."""
+        return self.end.cell.size
+
+    @property
+    def x(self) -> np.ndarray:
+        """The composition."""
+        return -self.slopes[1:]
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """The matrix that makes slopes dimensionless: the enthalpy over kT, and -x."""
+        return scale_at(self.conditions)
+
+
+def scale_at(conditions: np.ndarray) -> np.ndarray:
+    """Return the matrix that turns the slopes (energy, -x) into (β energy - h x, -x)."""
+    scale = np.eye(len(conditions))
+    scale[0] = conditions
+    return scale
+
+
+def measure(
+    alloy: Alloy,
+    sampler: Sampler,
+    start: Filling,
+    conditions: np.ndarray,
+    sweeps: int,
+    doublings: int,
+    rng: np.random.Generator,
+) -> State:
+    """Sample from `start` on. A run that leaves doubt is doubled in length, up to so many `doublings`."""
+    weights = alloy.weights(start.cell, conditions)
+    run = sampler.run(start, weights, sweeps, rng)
+    state = _state_of(alloy, run, conditions, rng)
+    for _ in range(doublings):
+        scaled_errors = (state.noise @ state.scale.T).std(axis=0)
+        is_vague = state.samples < _LEAST_SAMPLES and scaled_errors.max() > _negligible(state.size)
+        if state.is_settled and not is_vague and not state.order.is_undecided:
+            break
+        run = run.followed_by(sampler.run(run.end, weights, len(run) * run.sweeps, rng, block_sweeps=run.sweeps))
+        state = _state_of(alloy, run, conditions, rng)
+    return state
+
+
+def block_slopes(alloy: Alloy, run: Run, rows: np.ndarray) -> np.ndarray:
+    """Return the slopes of each block, from the run's `last` or `means`."""
+    return alloy.slopes(rows[:, ENERGY] / run.cell.size, rows[:, COUNTS:] / run.cell.size)
+
+
+def order_of(cell: Cell, frames: np.ndarray, composition_variance: float = 0.0) -> Order:
+    """Read the order of some frames. The variance is that of the species' counts, summed, over the number of sites."""
+    spectrum = Spectrum.of(cell, frames)
+    peaks = spectrum.peaks
+    critical = CRITICAL_SHARPNESS[cell.model.dimensions]
+    # In a nearly pure phase both are next to nothing, and their ratio is chance.
+    long_waves = spectrum.long_waves + 1 / cell.ncells + 0.01
+    separation = (composition_variance / long_waves - 1) / critical
+    is_undecided = spectrum.symmetry(1 / _UNDECIDED) != spectrum.symmetry(_UNDECIDED)
+    diffuse = spectrum.nearness[spectrum.nearness <= 1] if is_undecided or not len(peaks) else np.zeros(0)
+    sharpest_peak = spectrum.nearness[peaks].max() if len(peaks) else np.inf
+    return Order(
+        symmetry=spectrum.symmetry(),
+        peaks=cell.waves.stars[peaks],
+        share=float(spectrum.shares[peaks].sum()),
+        is_undecided=is_undecided,
+        ordering_nearness=float(max([*diffuse, 1 / sharpest_peak])),
+        separation_nearness=max(float(separation), 0.0),
+        lasting_share=overlap(cell, frames[0], frames[-1]) if len(frames) > 1 else 0.0,
+    )
+
+
+def _state_of(alloy: Alloy, run: Run, conditions: np.ndarray, rng: np.random.Generator) -> State:
+    size, scale, sweeps = run.cell.size, scale_at(conditions), len(run) * run.sweeps
+    cut, is_settled = equilibration(block_slopes(alloy, run, run.means) @ scale.T, _negligible(size))
+    run = run.after(cut)
+
+    instants = np.hstack([block_slopes(alloy, run, run.last), run.last[:, COUNTS:] / size])
+    instants -= instants.mean(axis=0)
+    moments = size * instants.T @ instants / max(len(run) - 1, 1)
+    count = len(conditions)
+    covariance = moments[:count, :count]
+
+    # The expected counts have less noise than the counts that were seen. The energy is corrected to match them.
+    series = block_slopes(alloy, run, run.means)
+    expected = alloy.slopes(np.zeros(len(run)), run.expected / size)[:, 1:]
+    energy_by_x = np.linalg.solve(covariance[1:, 1:] + np.eye(count - 1) / size**2, covariance[1:, 0])
+    series = np.column_stack([series[:, 0] + (expected - series[:, 1:]) @ energy_by_x, expected])
+    error_covariance, samples = mean_covariance(series)
+    variances, directions = np.linalg.eigh(error_covariance)
+
+    species = alloy.sites.slot_species
+    composition_variance = float(np.trace(species.T @ moments[count:, count:] @ species))
+    return State(
+        conditions=conditions,
+        slopes=series.mean(axis=0),
+        covariance=covariance,
+        noise=rng.standard_normal((DRAWS, count)) * np.sqrt(np.maximum(variances, 0)) @ directions.T,
+        slots=run.expected.mean(axis=0) / size,
+        slot_covariance=moments[count:, :count],
+        order=order_of(run.cell, run.some_frames(_SPECTRUM_FRAMES), composition_variance),
+        end=run.end,
+        frames=run.some_frames(_KEPT_FRAMES).copy(),
+        sweeps=sweeps,
+        samples=samples,
+        is_settled=is_settled,
+    )
+
+
+def _negligible(size: int) -> float:
+    return _NEGLIGIBLE_IN_CELL / size + _NEGLIGIBLE_PER_SITE

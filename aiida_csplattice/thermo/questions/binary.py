@@ -1,0 +1,290 @@
+"""The temperature-composition diagram of two species."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from aiida_csplattice.thermo.phases.names import Name
+from aiida_csplattice.thermo.questions.scan import Field, Scan, composition_range, scan
+from aiida_csplattice.thermo.questions.special_points import Ending, endings
+from aiida_csplattice.thermo.questions.study import Study, even_temperatures
+from aiida_csplattice.thermo.results import (
+    UNRESOLVED,
+    BinaryAnswer,
+    Boundary,
+    Disappearance,
+    FieldRange,
+    GroundState,
+    OrderBoundary,
+    SpecialPoint,
+)
+from aiida_csplattice.thermo.sampling.order import DISORDERED
+from aiida_csplattice.thermo.settings import COLDEST, HOTTEST, DiagramSettings
+from aiida_csplattice.thermo.units import MEV, beta_of
+
+_ROWS = 20
+#: The search for the top of the diagram goes by this ratio, and gives up so many steps below its first guess.
+_SEARCH_RATIO, _SEARCH_STEPS = 1.4, 8
+#: The widest step in x of the scans of that search.
+_SEARCH_SPACING = 0.26
+#: Where the fields change between two temperatures, the interval is halved down to this share of the diagram's top.
+_RESOLUTION = 0.008
+#: Two of the user's temperatures further apart than this ratio only bracket a change, which is then not looked for.
+_BRACKET_ONLY = 1.15
+#: The shares of the work that are done after the search for the top, the rows, and the halving.
+_TOP_FOUND, _ROWS_DONE, _HALVED = 0.08, 0.55, 0.9
+
+
+class BinaryQuestion:
+    """Does the work in `answer`."""
+
+    def __init__(self, study: Study, settings: DiagramSettings) -> None:
+        self.study = study
+        self.solver = study.solver
+        self.given = settings.temperatures
+        self._scans: dict[float, Scan] = {}
+        axis = study.alloy.axis_columns[0]
+        self._per_share = float(study.alloy.sites.room[axis])  # x as the solver has it, for a share of 1
+
+    def answer(self) -> BinaryAnswer:
+        """Scan each temperature, and more where the fields change. Ctrl-C keeps the temperatures that are done."""
+        ends: list[tuple[Ending, SpecialPoint]] = []
+        is_interrupted = False
+        try:
+            self._scan_rows(sorted(self.given or self._default_temperatures()))
+            self._halve_changes()
+            self._read_again()
+            ends = [(ending, self._special_point(ending)) for ending in self._endings()]
+        except KeyboardInterrupt:
+            if not self._shown():
+                raise
+            is_interrupted = True
+        return self._assembled(ends, is_interrupted=is_interrupted)
+
+    def _scan(self, kelvin: float) -> Scan:
+        self._scans[kelvin] = scan(self.solver, beta_of(kelvin))
+        return self._scans[kelvin]
+
+    def _default_temperatures(self) -> list[float]:
+        """Round temperatures up to just above the last boundary."""
+
+        def has_features(kelvin: float) -> bool:
+            found = scan(self.solver, beta_of(kelvin), spacing=_SEARCH_SPACING)
+            return bool(found.borders) or any(each.phases[0].state.order.is_wide for each in found.equilibria)
+
+        low, high = composition_range(self.solver)
+        guess = max(self.study.disorder_temperature(np.array([x])) for x in np.linspace(low, high, 5)[1:-1])
+        ladder = guess * _SEARCH_RATIO ** np.arange(-_SEARCH_STEPS, _SEARCH_STEPS // 2)
+        ladder = ladder[ladder < HOTTEST]
+        place = min(_SEARCH_STEPS - 1, len(ladder) - 1)
+        if has_features(ladder[place]):
+            top = next((kelvin for kelvin in ladder[place + 1 :] if not has_features(kelvin)), None)
+        else:
+            highest = next((kelvin for kelvin in ladder[place - 1 :: -1] if has_features(kelvin)), None)
+            top = highest and highest * _SEARCH_RATIO
+        if top and not has_features(top / np.sqrt(_SEARCH_RATIO)):
+            top /= np.sqrt(_SEARCH_RATIO)
+        self.study.advance(0, _TOP_FOUND, 1)
+        return even_temperatures(top or guess, _ROWS)
+
+    def _scan_rows(self, kelvins: list[float]) -> None:
+        """Go upwards, so that each ordered phase is followed from where its free energy is exact."""
+        for done, kelvin in enumerate(kelvins, start=1):
+            self._scan(kelvin)
+            self.solver.free_energies.fit()
+            self.study.advance(_TOP_FOUND, _ROWS_DONE, (done / len(kelvins)) ** 2)
+        # A phase that was first found at one temperature may be stable below it too.
+        for colder, hotter in reversed(list(pairwise(kelvins))):
+            if not set(self._scans[hotter].pattern) <= set(self._scans[colder].pattern):
+                self._scan(colder)
+
+    def _halve_changes(self) -> None:
+        resolution = _RESOLUTION * max(self._scans)
+        if not self.given:
+            for share in (2, 4):  # of the lowest temperature, for the ground states that are gone even there
+                if self._missing_ground_states() and (kelvin := round(min(self._scans) / 2, 3)) > COLDEST * share:
+                    self._scan(kelvin)
+        rounds = int(np.ceil(np.log2(1 / (_RESOLUTION * _ROWS)))) + 2
+        for done in range(1, rounds + 1):
+            for colder, hotter in list(pairwise(sorted(self._scans))):
+                is_bracket = self.given is not None and hotter > _BRACKET_ONLY * colder
+                if (
+                    hotter - colder > resolution
+                    and not is_bracket
+                    and _changes(self._scans[colder], self._scans[hotter])
+                ):
+                    self._scan(round((colder + hotter) / 2, 3))
+            self.solver.free_energies.fit()
+            self.study.advance(_ROWS_DONE, _HALVED, 1 - 0.5**done)
+
+    def _read_again(self) -> None:
+        """Read each two-phase range from the final free energies. Scan a temperature again if one of them is gone."""
+        for kelvin in sorted(self._scans):
+            found = self._scans[kelvin].read_again(self.solver)
+            self._scans[kelvin] = found or self._scan(kelvin)
+
+    def _endings(self) -> list[Ending]:
+        found = []
+        for colder, hotter in pairwise(sorted(self._scans)):
+            if self.given is None or hotter <= _BRACKET_ONLY * colder:
+                above = [self._scans[kelvin] for kelvin in sorted(self._scans) if kelvin >= hotter]
+                found += endings(self.solver, self._scans[colder], above)
+        return found
+
+    def _shown(self) -> dict[float, Scan]:
+        """The scans that are reported, hottest first."""
+        return {k: self._scans[k] for k in sorted(self._scans, reverse=True) if self.given is None or k in self.given}
+
+    def _name(self, field: Field) -> Name:
+        return self.study.names.of_field(field.phases)
+
+    def _missing_ground_states(self) -> bool:
+        coldest = self._scans[min(self._scans)]
+        return len(coldest.fields) < len(self.study.alloy.ground_states)
+
+    def _special_point(self, ending: Ending) -> SpecialPoint:
+        left, middle, right = (x / self._per_share for x in ending.x)
+        return {
+            **self.study.temperature(ending.beta, ending.error, np.array(ending.x[1:2])),
+            "kind": ending.kind,
+            "phases": [self._name(field).text for field in ending.fields],
+            "x": middle,
+            "x_left": left,
+            "x_right": right,
+        }
+
+    def _assembled(self, ends: list[tuple[Ending, SpecialPoint]], *, is_interrupted: bool) -> BinaryAnswer:
+        study, shown = self.study, self._shown()
+        sites, axis = study.alloy.sites, study.alloy.axes[0]
+        partner = next(name for site in sites.names if axis in site for name in site if name != axis)
+        boundaries = [row for kelvin, found in shown.items() for row in self._boundaries(kelvin, found)]
+        boundaries += [self._critical_row(ending, point) for ending, point in ends if ending.kind == "critical"]
+        equilibria = [equilibrium for found in shown.values() for equilibrium in found.equilibria]
+        return BinaryAnswer(
+            task="diagram",
+            interrupted=is_interrupted,
+            species=[partner, axis],
+            cell_sites=self.solver.cells.main.size,
+            dimensions=study.alloy.model.dimensions,
+            ground_states=self._ground_states(ends),
+            miscibility_gap=self._miscibility_gap(ends),
+            special_points=sorted((point for _, point in ends), key=lambda point: -point["temperature_K"]),
+            boundaries=sorted(boundaries, key=lambda row: (-row["temperature_K"], row["x_left"])),
+            order_boundaries=[row for kelvin, found in shown.items() for row in self._order_boundaries(kelvin, found)],
+            fields=[row for kelvin, found in shown.items() for row in self._fields(kelvin, found)],
+            unresolved=[row for kelvin, found in shown.items() for row in self._unresolved(kelvin, found, ends)],
+            **study.common_keys(equilibria, np.array([np.mean(composition_range(self.solver))])),
+        )
+
+    def _boundaries(self, kelvin: float, found: Scan) -> list[Boundary]:
+        return [
+            {
+                "temperature_K": kelvin,
+                "x_left": max(border.left.high, 0.0) / self._per_share,
+                "x_right": min(border.right.low / self._per_share, 1.0),
+                "x_left_std": border.errors[0] / self._per_share,
+                "x_right_std": border.errors[1] / self._per_share,
+                "mu_meV": float(MEV * border.conditions[1] / border.conditions[0]),
+                "left": self._name(border.left).text,
+                "right": self._name(border.right).text,
+            }
+            for border in found.borders
+            if border.tie
+        ]
+
+    def _critical_row(self, ending: Ending, point: SpecialPoint) -> Boundary:
+        return {
+            "temperature_K": point["temperature_K"],
+            "x_left": point["x"],
+            "x_right": point["x"],
+            "x_left_std": ending.x_error / self._per_share,
+            "x_right_std": ending.x_error / self._per_share,
+            "mu_meV": MEV * ending.field / ending.beta,
+            "left": point["phases"][0],
+            "right": point["phases"][-1],
+        }
+
+    def _order_boundaries(self, kelvin: float, found: Scan) -> list[OrderBoundary]:
+        return [
+            {
+                "temperature_K": kelvin,
+                "x": border.left.high / self._per_share,
+                "x_std": border.errors[0] / self._per_share,
+                "left": self._name(border.left).text,
+                "right": self._name(border.right).text,
+            }
+            for border in found.borders
+            if not border.tie
+        ]
+
+    def _fields(self, kelvin: float, found: Scan) -> list[FieldRange]:
+        rows = []
+        for field in found.fields:
+            name = self._name(field)
+            ordering = name.ground_state.key if name.ground_state else None
+            rows.append(self._range(kelvin, field.low, field.high, name.text, ordering))
+        return rows
+
+    def _unresolved(self, kelvin: float, found: Scan, ends: list[tuple[Ending, SpecialPoint]]) -> list[FieldRange]:
+        """Just above a critical point the composition varies widely, but is known to be one phase."""
+        tops = [point for ending, point in ends if ending.kind == "critical"]
+        above = [
+            top["x"] * self._per_share for top in tops if kelvin > top["temperature_K"] + 2 * top["sampling_std_K"]
+        ]
+        ranges = [(low, high) for low, high in found.unresolved if not any(low - 0.1 < x < high + 0.1 for x in above)]
+        return [self._range(kelvin, low, high, UNRESOLVED, None) for low, high in ranges]
+
+    def _range(self, kelvin: float, low: float, high: float, phase: str, ordering: str | None) -> FieldRange:
+        left, right = np.clip(np.sort([low, high]) / self._per_share, 0, 1).tolist()
+        return {"temperature_K": kelvin, "x_left": left, "x_right": right, "phase": phase, "ordering": ordering}
+
+    def _ground_states(self, ends: list[tuple[Ending, SpecialPoint]]) -> list[GroundState]:
+        rows: list[GroundState] = []
+        for ground in sorted(self.solver.free_energies.grounds, key=lambda ground: -ground.slopes[1]):
+            own = {
+                field: kelvin
+                for kelvin, found in self._scans.items()
+                for field in found.fields
+                if self._name(field).ground_state == ground.ordering
+            }
+            is_searched = ground.ordering in self.study.alloy.ground_states
+            is_ground_state = is_searched or (own and self.study.alloy.depth_below_hull(ground.slopes) > 0)
+            if ground.order.symmetry == DISORDERED or not is_ground_state:
+                continue
+            last = max(own.values(), default=0.0)
+            point = next(
+                (point for ending, point in ends if ending.vanishing and own.get(ending.vanishing) == last), None
+            )
+            name, x = self.study.names.of_ground(ground).text, -float(ground.slopes[1]) / self._per_share
+            rows.append({"name": name, "ordering": ground.ordering.key, "x": x, **self._disappearance(last, point)})
+        return rows
+
+    def _miscibility_gap(self, ends: list[tuple[Ending, SpecialPoint]]) -> Disappearance | None:
+        with_gap = [
+            kelvin
+            for kelvin, found in self._scans.items()
+            if any(border.is_gap and border.left.symmetry == DISORDERED for border in found.borders)
+        ]
+        if not with_gap:
+            return None
+        tops = [point for ending, point in ends if ending.kind == "critical" and point["temperature_K"] > max(with_gap)]
+        return self._disappearance(max(with_gap), min(tops, key=lambda point: point["temperature_K"], default=None))
+
+    def _disappearance(self, last: float, point: SpecialPoint | None) -> Disappearance:
+        """Where something ends that was `last` seen at a temperature, which is 0 if it never was."""
+        following = min((kelvin for kelvin in self._scans if kelvin > last), default=None)
+        return {
+            "temperature_K": point["temperature_K"] if point else None,
+            "std_K": point["std_K"] if point else None,
+            "sampling_std_K": point["sampling_std_K"] if point else None,
+            "potential_std_K": point["potential_std_K"] if point else None,
+            "above_K": last,
+            "below_K": following,
+        }
+
+
+def _changes(colder: Scan, hotter: Scan) -> bool:
+    """Whether the fields differ. A gap that is too narrow to resolve is left to the search for its critical point."""
+    is_closing = len(colder.fields) == len(hotter.fields) + 1 and bool(hotter.unresolved)
+    is_near = hotter.kelvin < 1.03 * colder.kelvin
+    return colder.pattern != hotter.pattern and not (is_closing and is_near)

@@ -1,0 +1,115 @@
+"""Where the fields of a binary diagram end: critical, congruent and invariant points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_csplattice.thermo.phases.critical import critical_point, new_order
+from aiida_csplattice.thermo.phases.equilibrium import Equilibrium, Phase
+from aiida_csplattice.thermo.phases.solver import Solver
+from aiida_csplattice.thermo.questions.scan import Border, Field, Scan
+from aiida_csplattice.thermo.results import PointKind
+
+#: A field goes on at the next temperature if one of its symmetry lies within this of it.
+_SAME_FIELD = 0.03
+#: A critical point that is found this share of its temperature outside the interval in which it was sought is not used.
+_OVERHANG = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Ending:
+    """A special point at `beta`, with a relative `error`. Its `fields` and their `x` are from left to right.
+
+    `vanishing` is the field that ends there on heating, if one does. `field` is h at a critical point.
+    """
+
+    kind: PointKind
+    beta: float
+    error: float
+    fields: list[Field]
+    x: tuple[float, float, float]
+    vanishing: Field | None = None
+    x_error: float = 0.0
+    field: float = 0.0
+
+
+def endings(solver: Solver, colder: Scan, above: Sequence[Scan]) -> list[Ending]:
+    """Return the special points between a scan and the first of those `above` it."""
+    hotter, found = above[0], []
+    for field in colder.fields[1:-1]:
+        if not _goes_on(field, hotter):
+            found.append(_end_of_field(solver, field, colder, hotter))
+    for field in hotter.fields[1:-1]:
+        if not _goes_on(field, colder):
+            found.append(_end_of_field(solver, field, hotter, colder))
+    for border in colder.borders:
+        if border.is_gap and _have_merged(border, hotter):
+            found.append(_top_of_gap(solver, border, colder, above))
+    return found
+
+
+def _distance(first: Field, second: Field) -> float:
+    return max(first.low - second.high, second.low - first.high, 0.0)
+
+
+def _goes_on(field: Field, other: Scan) -> bool:
+    return any(each.symmetry == field.symmetry and _distance(each, field) < _SAME_FIELD for each in other.fields)
+
+
+def _have_merged(border: Border, hotter: Scan) -> bool:
+    return any(
+        each.symmetry == border.left.symmetry and each.low < border.left.high and border.right.low < each.high
+        for each in hotter.fields
+    )
+
+
+def _beta(scan: Scan) -> float:
+    return scan.equilibria[0].beta
+
+
+def _nearest(scan: Scan, x: float) -> Equilibrium:
+    """The equilibrium that holds a composition, or is the nearest to it."""
+    return min(scan.equilibria, key=lambda each: max(each.phases[0].x[0] - x, x - each.phases[-1].x[0]))
+
+
+def _end_of_field(solver: Solver, field: Field, own: Scan, other: Scan) -> Ending:
+    """The point at which a field of one scan ends, which the `other` scan lacks."""
+    place, x = own.fields.index(field), field.centre
+    phase: Phase = min(field.phases, key=lambda each: abs(each.x[0] - x))
+    without, is_on_heating = _nearest(other, x), _beta(other) < _beta(own)
+    beta, interval = np.sqrt(_beta(own) * _beta(other)), abs(np.log(_beta(own) / _beta(other)))
+    vanishing = field if is_on_heating else None
+    of_free_energies = without.transition_error(phase)
+    error = float(np.hypot(of_free_energies, interval / np.sqrt(12)))
+
+    if tie := other.tie_over(x):
+        kind: PointKind = "peritectoid" if is_on_heating else "eutectoid"
+        return Ending(kind, beta, error, [tie.left, field, tie.right], (tie.left.high, x, tie.right.low), vanishing)
+    successor = min(other.fields, key=lambda each: _distance(each, field))
+    if all(border.tie for border in own.borders[place - 1 : place + 1]):
+        return Ending("congruent", beta, error, [field, successor], (x, x, x), vanishing)
+
+    # No two-phase range was resolved beside the field, so its top may be a critical point.
+    order = new_order(without.phases[0], phase) if is_on_heating and len(without.phases) == 1 else None
+    point = critical_point(solver, without, without.phases[0], order) if order and not order.must_jump else None
+    if point and abs(np.log(point.conditions[0] / beta)) < interval + _OVERHANG:
+        beta, error = float(point.conditions[0]), point.error
+    else:
+        error = float(np.hypot(min(of_free_energies, _OVERHANG), max(interval / 2, _OVERHANG / 2)))
+    return Ending("order-disorder", beta, error, [field, successor], (x, x, x), vanishing)
+
+
+def _top_of_gap(solver: Solver, border: Border, colder: Scan, above: Sequence[Scan]) -> Ending:
+    """The critical point lies between the last temperature with a gap and the first that is clearly without."""
+    x = (border.left.high + border.right.low) / 2
+    clear = next((scan for scan in above if _nearest(scan, x).is_established), above[-1])
+    start = _nearest(clear, x)
+    point = critical_point(solver, start, start.phases[0], None, is_top=True)
+    fields, interval = [border.left, border.right], np.log(_beta(colder) / _beta(clear))
+    if point and 0 < np.log(_beta(colder) / point.conditions[0]) < interval + _OVERHANG:
+        (beta, field), (x,) = point.conditions.tolist(), point.x.tolist()
+        return Ending("critical", beta, point.error, fields, (x, x, x), x_error=point.x_error, field=field)
+    beta = np.sqrt(_beta(colder) * _beta(clear))
+    field, x_error = beta * border.conditions[1] / border.conditions[0], (border.right.low - border.left.high) / 8
+    return Ending("critical", beta, float(interval / 2), fields, (x, x, x), x_error=x_error, field=float(field))

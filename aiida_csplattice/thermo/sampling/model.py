@@ -1,0 +1,61 @@
+"""A potential, laid out for Monte Carlo."""
+
+import numpy as np
+
+from aiida_csplattice.potentials.base import Potential
+from aiida_csplattice.thermo.sampling.codes import make_tables
+from aiida_csplattice.thermo.sampling.groups import site_groups
+from aiida_csplattice.thermo.sampling.heat_bath import MOST_ENTRIES, make_lookups
+from aiida_csplattice.thermo.sampling.interactions import coupled_axes, restricted
+from aiida_csplattice.thermo.sampling.reactions import Rules
+from aiida_csplattice.thermo.sampling.sites import MixingSites
+
+# Processor cycles of one tried move, fitted to the benchmark's potentials. They set the default size of a run, which
+# must not depend on how fast the machine happens to be.
+_CYCLES_PER_LABEL, _CYCLES_PER_NEIGHBOUR, _CYCLES_PER_TABLE = 30.0, 1.2, 4.0
+_CYCLES_PER_REACTION, _CYCLES_PER_READ, _CYCLES_PER_UPDATE = 150.0, 8.0, 1.0
+_CYCLES_OF_ISING = 70.0
+
+
+class Model:
+    """The interactions among the `sites` that mix, as the kernels read them.
+
+    `lookups` are for the fast kernel. They are None where it cannot serve: under constraints that a change of one site
+    could break, and for the largest low-rank potentials.
+    """
+
+    def __init__(self, potential: Potential, sites: MixingSites) -> None:
+        self.potential = potential
+        self.lattice = potential.lattice
+        self.sites = sites
+        self.rules = Rules(sites)
+        self.first_slot = sites.kind * sites.most_labels
+
+        interactions = restricted(potential.terms(), sites)
+        groups = site_groups(interactions.terms, sites.choices)
+        self.floor = interactions.floor
+        self.tables, self.neighbours = make_tables(groups, interactions.halved, sites.choices)
+        entries = sum(group.table.size for own_groups in groups for group in own_groups)
+        is_fast = not (self.rules.bind or interactions.halved or entries > MOST_ENTRIES)
+        self.lookups = make_lookups(groups, self.neighbours, sites.choices, self.first_slot) if is_fast else None
+
+        links = interactions.links()
+        self.dimensions, self.axes = coupled_axes(self.lattice, links)
+        self._own_images = np.array([site[1:] for basis, site in links if site[0] == basis]).reshape(-1, 3)
+
+    def fits_in(self, matrix: np.ndarray) -> bool:
+        """Whether a supercell is so large that no site interacts with its own periodic image."""
+        steps = self._own_images @ np.linalg.inv(matrix)
+        return not (np.abs(steps - np.rint(steps)) < 1e-6).all(axis=1).any()
+
+    @property
+    def speed(self) -> float:
+        """The moves per second, as a share of those of the Ising model."""
+        tables, bases = self.tables, self.sites.count
+        if self.lookups is not None:
+            cycles = _CYCLES_PER_LABEL * self.sites.choices.mean() + _CYCLES_PER_TABLE * tables.groups.mean()
+            cycles += _CYCLES_PER_NEIGHBOUR * max(map(len, self.neighbours))
+        else:
+            reads = tables.groups.mean() + tables.rank * len(tables.halves) / bases
+            cycles = _CYCLES_PER_REACTION + _CYCLES_PER_READ * reads + _CYCLES_PER_UPDATE * len(tables.updates) / bases
+        return min(float(_CYCLES_OF_ISING / cycles), 1.0)

@@ -1,0 +1,166 @@
+"""One run of a kernel, and running many on threads."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from aiida_csplattice.search.budget import available_cores
+from aiida_csplattice.search.streams import new_stream
+from aiida_csplattice.thermo.sampling.cell import Cell, Filling
+from aiida_csplattice.thermo.sampling.heat_bath import make_scratch, sweep_sites
+from aiida_csplattice.thermo.sampling.reacting import make_stock, sweep_reactions
+from aiida_csplattice.thermo.sampling.reactions import Reactions
+from aiida_csplattice.thermo.sampling.records import COUNTS, ENERGY, FIELD, Record, Weights
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+#: The blocks that a run is cut into, unless it has fewer sweeps.
+BLOCKS = 256
+#: The frames of one run take no more bytes than this, unless that leaves it too few blocks.
+_FRAME_BYTES, _FEWEST_BLOCKS = 1 << 23, 32
+#: Python handles Ctrl-C only between kernels. So a run that would take the Ising model more moves gets a thread.
+_BRIEF_MOVES = 2e7
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run in blocks of equal length. Rows have the columns of `records`, as totals over the cell."""
+
+    cell: Cell
+    sweeps: int  #: in each block
+    last: np.ndarray  #: (blocks, columns) at the end of each block
+    means: np.ndarray  #: (blocks, columns) over each block
+    expected: np.ndarray  #: (blocks, slots) the best estimate of each block's mean counts
+    frames: np.ndarray  #: (blocks, sites) the labels at the end of each block
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    @property
+    def end(self) -> Filling:
+        """The last state."""
+        return Filling(self.cell, self.frames[-1].copy(), float(self.last[-1, ENERGY]))
+
+    def after(self, blocks: int) -> "Run":
+        """Return the run without its first blocks."""
+        rows = slice(blocks, None)
+        return Run(self.cell, self.sweeps, self.last[rows], self.means[rows], self.expected[rows], self.frames[rows])
+
+    def followed_by(self, other: "Run") -> "Run":
+        """Return this run with one that went on from its end, in blocks of the same length."""
+        names = ("last", "means", "expected", "frames")
+        return Run(self.cell, self.sweeps, *(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+
+    def some_frames(self, count: int) -> np.ndarray:
+        """Return at most so many frames, evenly spaced and ending with the last."""
+        return self.frames[:: -max(len(self) // count, 1)][:count][::-1]
+
+
+class Sampler:
+    """Makes runs. Each task has its own random numbers, so results do not depend on the number of threads."""
+
+    def __init__(self, rng: np.random.Generator, threads: int | None = None) -> None:
+        self.rng = rng
+        self.threads = threads
+        self._stop = np.zeros(1, dtype=np.bool_)
+        self._moves: list[int] = []  # threads can append to a list safely
+
+    @property
+    def moves_tried(self) -> int:
+        """All moves so far, those of equilibration included."""
+        return sum(self._moves)
+
+    def map(self, task: Callable[[Item, np.random.Generator], Result], items: Sequence[Item]) -> list[Result]:
+        """Do a task on each item, on threads. Ctrl-C or an error stops them all."""
+        streams = self.rng.spawn(len(items))
+        if len(items) == 1 or self.threads == 1:
+            return [task(item, rng) for item, rng in zip(items, streams, strict=True)]
+        return self._on_threads(task, items, streams)
+
+    def run(
+        self,
+        start: Filling,
+        weights: Weights,
+        sweeps: int,
+        rng: np.random.Generator,
+        *,
+        canonical: bool = False,
+        blocks: int = BLOCKS,
+        block_sweeps: int | None = None,
+    ) -> Run:
+        """Sample from `start` on. The composition changes as the lattice allows, unless the run is `canonical`.
+
+        It is cut into at most so many `blocks`, or else into blocks of so many sweeps.
+        """
+        cell = start.cell
+        is_long = sweeps * cell.size > _BRIEF_MOVES * cell.model.speed
+        if is_long and threading.current_thread() is threading.main_thread():
+
+            def on_thread(_: None, own: np.random.Generator) -> Run:
+                return self.run(
+                    start, weights, sweeps, own, canonical=canonical, blocks=blocks, block_sweeps=block_sweeps
+                )
+
+            return self._on_threads(on_thread, [None], [rng])[0]
+
+        most_blocks = min(blocks, max(_FRAME_BYTES // cell.size, _FEWEST_BLOCKS))
+        block_sweeps = block_sweeps or -(-sweeps // most_blocks)
+        record = self._empty_record(start, weights, max(sweeps // block_sweeps, 1), block_sweeps)
+        if cell.model.lookups is None or canonical:
+            rules = cell.model.rules
+            _run_reactions(start, rules.canonical if canonical else rules.semi_grand, weights, rng, record)
+        else:
+            _run_heat_bath(start, weights, rng, record)
+        if self._stop[0]:
+            raise KeyboardInterrupt
+        self._moves.append(record.sweeps * record.frames.size)
+        means, expected = record.sums / record.sweeps, record.expected / record.sweeps
+        return Run(cell, record.sweeps, record.last, means, expected, record.frames)
+
+    def _on_threads(
+        self,
+        task: Callable[[Item, np.random.Generator], Result],
+        items: Sequence[Item],
+        streams: Sequence[np.random.Generator],
+    ) -> list[Result]:
+        pool = ThreadPoolExecutor(self.threads or available_cores())
+        try:
+            return list(pool.map(task, items, streams))
+        except BaseException:
+            self._stop[0] = True
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+            self._stop[0] = False
+
+    def _empty_record(self, start: Filling, weights: Weights, blocks: int, block_sweeps: int) -> Record:
+        size, counts = start.cell.size, start.cell.slot_counts(start.labels)
+        now = np.zeros(COUNTS + len(counts))
+        now[ENERGY] = start.energy
+        now[FIELD] = weights.fields[np.arange(size), start.labels].sum()
+        now[COUNTS:] = counts
+        last, sums = np.zeros((2, blocks, len(now)))
+        frames = np.empty((blocks, size), dtype=np.uint8)
+        return Record(block_sweeps, self._stop, now, last, sums, np.zeros((blocks, len(counts))), frames)
+
+
+def _run_heat_bath(start: Filling, weights: Weights, rng: np.random.Generator, record: Record) -> None:
+    cell, lookups = start.cell, start.cell.model.lookups
+    assert lookups is not None
+    scratch = make_scratch(lookups, cell.batches, start.labels)
+    sweep_sites(lookups, cell.batches, scratch, weights, new_stream(rng), start.labels.copy(), record)
+
+
+def _run_reactions(
+    start: Filling, reactions: Reactions, weights: Weights, rng: np.random.Generator, record: Record
+) -> None:
+    cell, model = start.cell, start.cell.model
+    rows, constants = model.rules.limits
+    left = rows @ (record.now[COUNTS:] @ model.sites.slot_species) + constants * cell.size
+    stock = make_stock(model.sites.sublattice[cell.basis], start.labels, reactions, left, model.first_slot)
+    sweep_reactions(model.tables, cell.coded(start.labels)[0], reactions, stock, weights, new_stream(rng), record)
