@@ -9,7 +9,7 @@ repeat, has judged it. That judgement is in `dataset.repeats`, since every reade
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from ase import Atoms
 
@@ -17,7 +17,9 @@ from aiida_csplattice.dataset.records import Record, Start
 from aiida_csplattice.dataset.repeats import confirmed_records
 from aiida_csplattice.lattice.ordering import Ordering, to_atoms
 from aiida_csplattice.lattice.parent import Lattice
-from aiida_csplattice.potentials.base import Potential
+
+if TYPE_CHECKING:  # `status` reads suspects, and should not wait for the potentials' imports
+    from aiida_csplattice.potentials.base import Potential
 
 _MOST_REPEATS = 2  # of one ordering. The second is for a first repeat whose own energy is suspect.
 
@@ -37,7 +39,7 @@ class SuspectEnergy:
         return f"{self.record.formula} ({where})" if where else self.record.formula
 
 
-def suspect_offsets(potential: Potential) -> dict[str, float]:
+def suspect_offsets(potential: "Potential") -> dict[str, float]:
     """Return the `offsets` of a potential's suspects, the furthest off first."""
     return {suspect.key: suspect.offset for suspect in potential.quality.suspects}
 
