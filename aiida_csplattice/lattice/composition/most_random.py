@@ -5,7 +5,7 @@ import numpy as np
 from aiida_csplattice.composition_text import FAMILIAR_DENOMINATOR
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.lattice.composition.filling import filling_matrices, split_filling
-from aiida_csplattice.lattice.composition.reading import read_composition
+from aiida_csplattice.lattice.composition.reading import Conditions, read_composition
 from aiida_csplattice.lattice.parent import Lattice
 
 #: Amounts below this, per primitive cell, are the linear programme's rounding.
@@ -21,14 +21,13 @@ def most_random_shares(lattice: Lattice, composition: str) -> np.ndarray:
     # The unknowns are a flattened filling of one primitive cell.
     of_element, on_sublattice, sites = filling_matrices(lattice)
     of_species = np.vstack([of_element, 1 - of_element.sum(axis=0)])
-    typed = read_composition(composition, lattice, FAMILIAR_DENOMINATOR).rows(lattice)
-    conditions = np.vstack([typed @ of_species, lattice.constraints @ of_element])
+    typed = read_composition(composition, lattice, FAMILIAR_DENOMINATOR)
+    conditions = np.vstack([typed.rows(lattice) @ of_species, lattice.constraints @ of_element])
 
     def greatest(weights: np.ndarray) -> float:
         found = linprog(-weights, -conditions, np.zeros(len(conditions)), on_sublattice, sites)
         if not found.success:
-            kind = "neutral" if lattice.charges else "allowed"
-            raise InputError(f"No {kind} filling of the lattice's sites has the composition {composition!r}.")
+            raise InputError(_why_impossible(composition, typed, lattice))
         return float(-found.fun)
 
     totals = np.array([greatest(row) for row in of_species])
@@ -49,3 +48,13 @@ def most_random_shares(lattice: Lattice, composition: str) -> np.ndarray:
     for first, own in zip(sorted(set(lattice.sublattices)), split_filling(lattice, amounts), strict=True):
         shares[np.equal(lattice.sublattices, first), : len(own)] = own / own.sum()
     return shares
+
+
+def _why_impossible(composition: str, typed: Conditions, lattice: Lattice) -> str:
+    ranges = [typed.ranges.get(element, (0, 1)) for element in lattice.elements]
+    least, greatest = np.array(ranges, dtype=float).sum(axis=0)
+    nearest = float(np.clip(1, least, greatest))
+    if abs(nearest - 1) > _NEGLIGIBLE:
+        return f"The fractions in {composition!r} add up to {nearest:g}, and not to 1."
+    kind = "neutral" if lattice.charges else "allowed"
+    return f"No {kind} filling of the lattice's sites has the composition {composition!r}."
