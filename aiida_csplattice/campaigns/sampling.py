@@ -19,7 +19,7 @@ def disappearances(campaign: Campaign) -> dict[str, tuple[float, float]]:
     """Return the temperature in K and its error by ordering key, from the stored diagrams of the newest potential."""
     found = {}
     for calculation in filter(_is_complete, _calculations(campaign)):
-        for ground in calculation.outputs.result.base.attributes.get("ground_states", ()):
+        for ground in calculation.outputs.result.base.attributes.get("ground_states", []):
             if ground["temperature_K"] is not None:
                 found[ground["ordering"]] = ground["temperature_K"], ground["std_K"]
     return found
