@@ -1,6 +1,7 @@
 """The figure of a cooling."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,7 +22,8 @@ def cooling_figure(answer: CoolingAnswer) -> Figure:
     with paper_style():
         figure = new_figure(7.5, 7)
         top = ["phases", "occupancy" if len(answer.site_kinds) > 1 else "phases"]
-        panels = figure.subplot_mosaic([top, ["energy", "heat"], ["long range", "short range"]], sharex=True)
+        layout: list[Any] = [top, ["energy", "heat"], ["long range", "short range"]]
+        panels: dict[str, Axes] = figure.subplot_mosaic(layout, sharex=True)
         phases, energy, heat = panels["phases"], panels["energy"], panels["heat"]
         long_range, short_range = panels["long range"], panels["short range"]
         _draw_phases(phases, answer)
