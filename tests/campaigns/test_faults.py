@@ -147,6 +147,8 @@ def test_a_reboot_in_the_middle_of_a_batch_keeps_its_finished_part(shell):
     (shell.folder / "hold").write_text("Cu")
     run = shell.start("csplattice", "run", "campaign.yaml")
     eventually((shell.folder / "holding").exists)
+    # The job's supervisor writes the first result while its child already works on the second start.
+    eventually(lambda: any(file.stat().st_size for file in shell.folder.glob(".aiida/scratch/**/results.jsonl")))
     kill_all([psutil.Process(run.pid), *job_processes(shell)])
     assert [line.split()[0] for line in started(shell.folder)] == ["Au", "Cu"]
     (shell.folder / "hold").unlink()

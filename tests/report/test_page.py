@@ -579,7 +579,8 @@ def test_a_label_is_nearest_its_own_dot_or_has_a_leader_at_every_width(show, res
         page.set_viewport_size({"width": width, "height": 800})
         page.evaluate("hullPlot.draw()")
         stable = page.evaluate("hullPlot.drawn.spots.filter((s) => s.entry.status === 'stable').map((s) => s.at)")
-        labels = page.eval_on_selector("#hull-plot svg", LABELS)
+        # One call finds the plot and reads it, since a resize may replace it between two.
+        labels = page.evaluate(f"({LABELS})(document.querySelector('#hull-plot svg'))")
         assert_each_label_names_its_own_dot(labels, stable)
         assert not any(overlap(a, b) for a, b in combinations(boxes(page, "#hull-plot .label"), 2))
         left_out = len(stable) - len(labels)
