@@ -8,8 +8,10 @@ import pytest
 from pymatgen.io.ase import AseAtomsAdaptor
 
 from aiida_csplattice.api import write_potential
+from aiida_csplattice.lattice.named import named_lattice
+from aiida_csplattice.lattice.parent import Lattice
 from support.manual import EXAMPLES, Page
-from support.thermo import J, ising
+from support.thermo import J, pair_model
 
 
 def test_the_guide_to_the_library(tmp_path):
@@ -25,11 +27,22 @@ def test_the_guide_to_the_library(tmp_path):
     assert second["result"].stop_reason == "converged"
 
 
+@pytest.mark.slow
 def test_temperature():
-    write_potential("potential.json", ising("bcc", -J))
-    quick = ["--atoms", 128, "--sweeps", 20]
+    write_potential("potential.json", pair_model(named_lattice("bcc", ["Au", "Cu"], 3.0), 2 * J * np.eye(2)))
+    write_potential("ternary.json", pair_model(named_lattice("sc", ["Mo", "Ta", "W"], 3.0), 4 * J * (1 - np.eye(3))))
+    host = Lattice.create(3 * np.eye(3), [[0, 0, 0], [0.5, 0.5, 0.5]], [["Li", "Va"], ["S"]])
+    write_potential("electrode.json", pair_model(host, np.zeros((2, 2)), [-5.0, 0]))
+    quick, hot = ["--atoms", 128, "--sweeps", 20], ["--temperatures", "3000,2500"]
     with Page("how-to/temperature.md") as page:
-        assert page.run("csplattice cool", *quick)["transitions"][0]["prototype"] == "B2"
-        assert [each["name"] for each in page.run("csplattice diagram", *quick)["ground_states"]] == ["CuZn (B2)"]
+        assert page.run("csplattice cool", *quick, *hot)["transitions"] == []
+        (phase,) = page.run("csplattice decompose", *quick, "--temperature", 3000)["phases"]
+        assert phase["phase"] == "disordered"
+        (ground,) = page.run("csplattice diagram potential", *quick, *hot)["ground_states"]
+        assert ground["name"] == "AuCu (B2)"
+        page.run("csplattice diagram ternary", *quick)
+        page.run("csplattice isotherm", *quick, "--temperature", 3000)
+        assert page.run("csplattice voltage", *quick)["average_voltage_V"] == pytest.approx(3.1, abs=0.01)
         assert len(page.python("cool")["table"]) == 9
-    assert all(map(Path.is_file, map(Path, ["cooled/cooling.csv", "diagram/boundaries.csv"])))
+    files = ["cooled/cooling.csv", "diagram/boundaries.csv", "sections/tie_lines.csv", "isotherm/isotherm.csv"]
+    assert all(Path(name).is_file() for name in files)
