@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from aiida_csplattice.lattice.ordering import Ordering, element_counts
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.sites import shell_radii
 from aiida_csplattice.lattice.supercells import site_indices
-from aiida_csplattice.potentials.clusters.orbits import Orbit, orbits_within
 from aiida_csplattice.potentials.shares import active_sublattices, mixings, species_shares
 from aiida_csplattice.potentials.values import checked_numbers
+
+if TYPE_CHECKING:
+    from aiida_csplattice.potentials.clusters.orbits import Orbit
 
 #: Sites with a choice of species, from which a cell can stand for a random alloy. The smallest usual SQS has as many.
 DISORDERED_SITES = 16
@@ -78,12 +80,15 @@ def _disordered(lattice: Lattice, orderings: Sequence[Ordering]) -> list[Orderin
     return [cell for cell in large if all(_short_range_order(lattice, cell, pair) <= _MOST_ORDER for pair in pairs)]
 
 
-def _shortest_pairs(lattice: Lattice) -> list[Orbit]:
+def _shortest_pairs(lattice: Lattice) -> list["Orbit"]:
+    # Imported here, since `status` reads a stored scope and should start quickly.
+    from aiida_csplattice.potentials.clusters.orbits import orbits_within
+
     radius = min(shell_radii(lattice, _SHELLS, basis)[-1] for basis in lattice.active)
     return sorted(orbits_within(lattice, 2, radius), key=lambda orbit: orbit.diameter)[:_SHELLS]
 
 
-def _short_range_order(lattice: Lattice, ordering: Ordering, pair: Orbit) -> float:
+def _short_range_order(lattice: Lattice, ordering: Ordering, pair: "Orbit") -> float:
     """Return Cramér's V of the species at a pair's two ends. With two species, it is the Warren-Cowley |alpha|."""
     ends = ordering.array.ravel()[site_indices(ordering.hnf, lattice.nsites, pair.clusters)].reshape(-1, 2)
     joint = np.zeros(pair.shape)
