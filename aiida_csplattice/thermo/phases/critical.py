@@ -21,6 +21,10 @@ from aiida_csplattice.thermo.sampling.runs import Run
 
 #: The Ising model's exponents by dimension: ν of the correlation length, and β of the order parameter.
 LENGTH_EXPONENT, ORDER_EXPONENT = {2: 1.0, 3: 0.630}, {2: 0.125, 3: 0.326}
+#: Its exponent ω of the corrections to scaling. At the critical ξ/L, a cell's shift falls as L to the -(1/ν + ω).
+_CORRECTION_EXPONENT = {2: 1.75, 3: 0.83}
+#: A plane's cell has a longer edge, and so decorrelates more slowly. It gets so many times the moves.
+_MORE_MOVES = {2: 3, 3: 1}
 #: The shares of the moves that the smaller and the larger cell get.
 _SHARES = (0.2, 0.8)
 #: The runs that may be spent in one cell, and the share of the long run's moves that a short one has.
@@ -83,10 +87,11 @@ def critical_point(
     if dimensions not in LENGTH_EXPONENT:
         return None
     starts = _starts(solver, phase, order.symmetry if order else phase.symmetry)
+    moves = _MORE_MOVES[dimensions] * solver.effort.critical_moves
     conditions, crossings = above.conditions, []
     for start, share in zip(starts, _SHARES[-len(starts) :], strict=True):
         search = _Search(solver, order, None if is_top else phase.x)
-        crossing = search.crossing(start, conditions, share * solver.effort.critical_moves)
+        crossing = search.crossing(start, conditions, share * moves)
         if crossing is None:
             return None
         crossings.append(crossing)
@@ -97,9 +102,12 @@ def critical_point(
         error = np.hypot(large.error, _SHARPNESS_ERROR / large.slope)
         return CriticalPoint(large.conditions, large.x, 1 / np.sqrt(starts[0].cell.size), float(error), None)
     small = crossings[0]
-    lever = 1 / (2 ** (1 / LENGTH_EXPONENT[dimensions]) - 1)
-    correction = lever * (large.conditions - small.conditions)
-    errors = [(1 + lever) * large.error, lever * small.error, correction[0] / large.conditions[0] / 2]
+    shift, power = large.conditions - small.conditions, 1 / LENGTH_EXPONENT[dimensions]
+    lever = 1 / (2 ** (power + _CORRECTION_EXPONENT[dimensions]) - 1)
+    correction = lever * shift
+    # In another universality class the critical ξ/L differs, and the shift falls only as L to the -1/ν.
+    of_class = shift[0] / large.conditions[0] / (2**power - 1) / 2
+    errors = [(1 + lever) * large.error, lever * small.error, of_class]
     x_error = np.hypot(np.linalg.norm(large.x - small.x), 0.2 / np.sqrt(starts[-1].cell.size))
     growth = np.log(large.heat / small.heat) / np.log(2**dimensions)
     return CriticalPoint(large.conditions + correction, large.x, float(x_error), float(np.linalg.norm(errors)), growth)

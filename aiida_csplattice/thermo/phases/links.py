@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_csplattice.thermo.phases.state import State, scale_at
+from aiida_csplattice.thermo.sampling.order import DISORDERED
 
 #: States whose `width` is above this are too far apart to say anything about.
 LONGEST_LINK = 0.1
@@ -16,6 +17,8 @@ _PREDICTION_ERROR = 0.3
 _INTERPOLATION_ERROR = 0.01
 #: The same for a path on which the atoms freeze, and which is therefore not reversible.
 _FROZEN_ERROR = 0.2
+#: A state with this share of its variance in Bragg peaks is too far from a transition to be linked across it.
+_STRONG_ORDER = 0.75
 
 
 class Difference(NamedTuple):
@@ -36,12 +39,20 @@ def separation(first: State, second: State) -> float:
     return _residual(first, second, 0.0)
 
 
+def _skips_a_transition(ordered: State, other: State) -> bool:
+    """Domain walls hide an order and cost little energy, so such a state would pass for one with the full order."""
+    is_strong = ordered.order.symmetry != DISORDERED and ordered.order.share > _STRONG_ORDER
+    return is_strong and other.order.symmetry == DISORDERED
+
+
 def are_one_phase(first: State, second: State) -> bool:
     """Whether the slopes change from one state to the other as their covariances predict, with no jump.
 
     That includes a continuous transition. But states of different symmetry get no allowance for the error of the
     prediction, since a small jump between them is likely.
     """
+    if _skips_a_transition(first, second) or _skips_a_transition(second, first):
+        return False
     step = second.conditions - first.conditions
     predicted_width = step @ (first.covariance + second.covariance) @ step / 2
     if max(predicted_width, width(first, second)) > LONGEST_LINK:

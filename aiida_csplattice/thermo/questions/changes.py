@@ -8,6 +8,7 @@ import numpy as np
 
 from aiida_csplattice.thermo.phases.critical import CriticalPoint, NewOrder, critical_point, new_order
 from aiida_csplattice.thermo.phases.equilibrium import Equilibrium, Phase
+from aiida_csplattice.thermo.phases.links import separation
 from aiida_csplattice.thermo.phases.solver import LOCATING, Solver
 from aiida_csplattice.thermo.sampling.order import DISORDERED
 
@@ -21,6 +22,8 @@ _RESOLUTION, _TOGETHER = 0.004, 0.008
 _WIDE = 0.05
 #: A critical point may lie this far outside the interval in which it was sought, since both have errors.
 _OVERHANG = 0.03
+#: An order sets in with a jump only if the two sides are so many standard deviations of a cell apart.
+_JUMP = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +104,8 @@ def _between(solver: Solver, x: np.ndarray, above: Equilibrium, below: Equilibri
         return []
     interval = np.log(below.beta / above.beta)
     if interval < _RESOLUTION:
-        return [_sharp(above, below)]
+        change = _sharp(above, below)
+        return [change if _has_jump(change) else _critical(solver, above, below)]
     for share in (0.5, 0.25, 0.75) if interval > _WIDE else (0.5,):
         middle = solver.at_composition(above.beta * np.exp(share * interval), x, LOCATING)
         if is_decided(middle):
@@ -109,6 +113,12 @@ def _between(solver: Solver, x: np.ndarray, above: Equilibrium, below: Equilibri
     if _only_shifts(above, below):
         return []
     return [_critical(solver, above, below)]
+
+
+def _has_jump(change: Change) -> bool:
+    """Short runs beside a critical point may seem decided by chance. Then the two sides hardly differ."""
+    ordering = ordering_of(change)
+    return ordering is None or separation(ordering[0].state, ordering[1].state) >= _JUMP
 
 
 def _only_shifts(above: Equilibrium, below: Equilibrium) -> bool:
