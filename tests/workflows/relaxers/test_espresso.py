@@ -192,7 +192,9 @@ def test_a_real_slab_keeps_its_cell_and_its_fixed_atom_under_a_dipole_correction
     slab = fcc100("Al", (1, 1, 2), a=4.04, vacuum=4)
     add_adsorbate(slab, "H", 1.62)
     slab.constraints = [FixAtoms([0])]
-    parameters = {"SYSTEM": {"ecutwfc": 12, "ecutrho": 60}, "CONTROL": {"forc_conv_thr": 5e-3, "etot_conv_thr": 1e-3}}
+    # This relaxer has no slab's lattice, so it would take Al and H for a compound. A metal needs its own smearing.
+    system = {"ecutwfc": 12, "ecutrho": 60, "smearing": "cold", "degauss": 0.02}
+    parameters = {"SYSTEM": system, "CONTROL": {"forc_conv_thr": 5e-3, "etot_conv_thr": 1e-3}}
     settings = {**real_espresso(), "relax": "ions", "kspacing": 0.8, "final_kspacing": 0.6, "parameters": parameters}
     relaxer, starts = make_relaxer(settings, ("Al", "H"), "fast"), store_starts(slab=slab)
     job = run_job(relaxer, starts)
