@@ -7,6 +7,7 @@ import numpy as np
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.ordering import Ordering, element_counts
+from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.potentials.advice import random_alloy_causes
 from aiida_csplattice.potentials.base import Posterior, Potential
 from aiida_csplattice.potentials.long_range.infinite import random_term_energy
@@ -16,10 +17,14 @@ _WELL_KNOWN = 2e-3
 
 
 class EndMemberZero:
-    """The lowest mixture of a potential's end members, from which mixing energies count."""
+    """The lowest mixture of a potential's end members, from which mixing energies count.
 
-    def __init__(self, potential: Potential) -> None:
+    An end member such as Y2O3 on the fluorite lattice has many orderings. The lowest among the `ground_states` counts.
+    """
+
+    def __init__(self, potential: Potential, ground_states: Sequence[Ordering] = ()) -> None:
         members = end_members(potential.lattice)
+        members = [*members, *_of_same_composition(potential.lattice, ground_states, members)]
         counts = element_counts(potential.lattice, members)
         fractions = counts / counts.sum(axis=1, keepdims=True)
         known = potential.posterior(members)
@@ -50,6 +55,18 @@ class EndMemberZero:
         per_cell = np.hypot(np.linalg.norm(known.factor.mean(axis=0)), known.noise.mean())
         ncells = sum(ordering.ncells for ordering in orderings)
         return float(per_cell * ncells / self.potential.atom_counts(orderings).sum())
+
+
+def _of_same_composition(
+    lattice: Lattice, orderings: Sequence[Ordering], members: Sequence[Ordering]
+) -> list[Ordering]:
+    """Those orderings, other than the members, that fill the sites as fully and with the same atoms as one of them."""
+
+    def per_cell(ordering: Ordering) -> tuple[float, ...]:
+        return tuple((element_counts(lattice, [ordering])[0] / ordering.ncells).round(9))
+
+    compositions = {per_cell(member) for member in members}
+    return [ordering for ordering in orderings if ordering not in members and per_cell(ordering) in compositions]
 
 
 def random_energy(potential: Potential, shares: np.ndarray) -> float:

@@ -42,8 +42,11 @@ def random_start(slots: np.ndarray, cell: Cell, rng: np.random.Generator) -> Fil
 
 def disordered_start(phases: list[Phase], main: Cell, rng: np.random.Generator) -> Filling:
     """Return a disordered filling with about the composition of some phases of one lattice."""
-    if main.model.rules.bind or main.model.sites.frozen:  # only the atoms of an allowed filling are sure to be neutral
-        return max(phases, key=lambda phase: phase.amount).lattice_state.end.shuffled(rng)
+    if main.model.rules.bind or main.model.sites.frozen:
+        # Only the atoms of an allowed filling are sure to be neutral. A pure host would stay as it is, and charged
+        # defects hardly form in it. So the phase with the most to mix is shuffled.
+        most_mixed = max(phases, key=lambda phase: -xlogy(phase.slots, phase.slots).sum())
+        return most_mixed.lattice_state.end.shuffled(rng)
     return random_start(mean_slots(phases), main, rng)
 
 

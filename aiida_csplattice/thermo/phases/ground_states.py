@@ -15,8 +15,8 @@ from aiida_csplattice.search.settings import MAX_SEARCH_ATOMS, SearchSettings
 from aiida_csplattice.thermo.sampling.sites import MixingSites
 from aiida_csplattice.thermo.units import BOLTZMANN
 
-#: Each sweep has a number of mixing sites, a window in meV/atom, and an effort in nominal seconds. The first has a
-#: window so that the smallest of several degenerate orderings is among those found.
+#: Each sweep has a number of sites of the largest sublattice, a window in meV/atom, and an effort in nominal seconds.
+#: The first has a window so that the smallest of several degenerate orderings is among those found.
 _SWEEPS = ((4, 0.02, 0.3), (16, 0.0, 3.0))
 #: Where every site may be vacant, a hull per atom cannot be searched, and about so many fillings are listed instead.
 _LISTED_FILLINGS = 5000
@@ -76,14 +76,21 @@ def _searched(potential: Potential, sites: MixingSites, threads: int | None) -> 
     lattice = potential.lattice
     absent = [name for n, name in enumerate(lattice.elements) if not sites.present[lattice.element_index == n].any()]
     limits = ",".join(f"{name}=0" for name in absent) or None
-    largest_member = int(element_counts(lattice, end_members(lattice)).sum(axis=1).max())
     found: list[Ordering] = []
-    for mixing_sites, window, effort in _SWEEPS:
-        ncells = max(mixing_sites // len(lattice.active), 2)
-        atoms = min(max(ncells * lattice.fewest_atoms, largest_member), MAX_SEARCH_ATOMS)
+    for sublattice_sites, window, effort in _SWEEPS:
+        atoms = _atoms_to_search(sites, sublattice_sites)
         keys = {"max_atoms": atoms, "composition": limits, "window_meV": window, "effort": effort, "threads": threads}
         found += search(potential, SearchSettings.parse({"method": "sweep", **keys})).orderings
     return found
+
+
+def _atoms_to_search(sites: MixingSites, sublattice_sites: int) -> int:
+    """A search counts atoms. So that it reaches a number of sites however full they are, the fullest cell counts."""
+    members = end_members(sites.lattice)
+    atoms = element_counts(sites.lattice, members).sum(axis=1)
+    fullest = max(count / member.ncells for count, member in zip(atoms, members, strict=True))
+    ncells = max(sublattice_sites // np.bincount(sites.sublattice).max(), 2)
+    return min(int(max(np.ceil(ncells * fullest), atoms.max())), MAX_SEARCH_ATOMS)
 
 
 def _listed(lattice: Lattice) -> list[Ordering]:

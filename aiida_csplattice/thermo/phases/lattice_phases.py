@@ -35,6 +35,12 @@ class _Job(NamedTuple):
     origin: Branch | None
 
 
+def _is_too_high(branch: SampledBranch, origin: GroundBranch) -> bool:
+    """A run only ever lowers the free energy. So one that has left its ground state must end below it."""
+    has_left = np.abs(branch.state.slopes[1:] - origin.slopes[1:]).max(initial=0.0) * branch.state.size > 1
+    return bool(has_left and not branch.handicap and branch.level > origin.at(branch.state.conditions)[0])
+
+
 class LatticePhases:
     """Where a sublattice is frozen, all runs come from the filling `frozen`."""
 
@@ -149,6 +155,8 @@ class LatticePhases:
             branch = self._add(state, job.origin)
             if isinstance(job.origin, GroundBranch):
                 job.origin.tried.append(branch)
+                if _is_too_high(branch, job.origin):
+                    self.anchor(branch)
             elif isinstance(job.origin, SampledBranch):
                 failures += not self._has_survived(job.origin, branch)
         return failures
@@ -157,7 +165,7 @@ class LatticePhases:
         ground = self._new_ground(state) or self.free_energies.lowest_grounds(state.conditions, 1)[0]
         branch = self.free_energies.add(state, list(dict.fromkeys([origin or ground, ground])))
         if branch is None:
-            branch = self.free_energies.add(state, anchor=self._absolute(state, max(self.effort.ordinary // 3, 2)))
+            branch = self.free_energies.add(state, anchor=self._absolute(state, self.effort.first_anchor))
         assert branch is not None
         return branch
 

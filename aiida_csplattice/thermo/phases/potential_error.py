@@ -49,7 +49,8 @@ class PotentialError:
 
     def __init__(self, solver: Solver) -> None:
         self.solver = solver
-        self.zeros = {each.alloy: EndMemberZero(each.alloy.potential) for each in solver.lattices}
+        alloys = [lattice.alloy for lattice in solver.lattices]
+        self.zeros = {alloy: EndMemberZero(alloy.potential, alloy.ground_states) for alloy in alloys}
         ends = np.cumsum([0, *map(_width, self.zeros)])
         self._columns = dict(zip(self.zeros, map(slice, ends, ends[1:]), strict=False))
         self._width = int(ends[-1])

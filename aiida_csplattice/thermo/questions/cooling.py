@@ -27,8 +27,6 @@ _ROWS = 30
 _LARGEST_STEP = 1.15
 #: Below this share of the temperature at which a composition disorders, the way down needs no steps.
 _COLD = 0.1
-#: In K. Here the defects of a doped oxide form freely, whatever binds them.
-_HOT_START = 5000.0
 #: The default range is raised by this ratio until its top is one disordered phase.
 _RAISE = 1.25
 #: The shares of the work that are done after the descent, and after the ascent.
@@ -38,16 +36,9 @@ _DESCENDED, _ASCENDED = 0.6, 0.7
 def approach(study: Study, x: np.ndarray, kelvin: float) -> None:
     """Come down to a temperature from where the alloy is disordered, so that the phases on the way are known."""
     top = disorder_temperature(study.solver, x)
-    if _needs_hot_start(study):
-        top = max(top, _HOT_START)
     betas = betas_between(top * _LARGEST_STEP, max(kelvin, _COLD * top), _LARGEST_STEP) if kelvin < top else []
     for beta in betas:
         study.solver.at_composition(beta, x, MAPPING)
-
-
-def _needs_hot_start(study: Study) -> bool:
-    """Charged defects form only together. In a cold host they hardly ever do, so a run from it misses the alloy."""
-    return study.alloy.model.rules.bind and not study.alloy.sites.frozen
 
 
 class CoolingQuestion:
@@ -85,8 +76,6 @@ class CoolingQuestion:
         top = guess = disorder_temperature(solver, self.x)
         # Sites that exclude each other can keep an order at every temperature, and two sources can coexist at any.
         may_never_disorder = self.study.alloy.lattice.has_exclusions or not solver.has_one_source
-        if _needs_hot_start(self.study):
-            approach(self.study, self.x, guess)
         while top * _RAISE < HOTTEST:
             equilibrium = solver.at_composition(beta_of(top), self.x, MAPPING)
             if is_decided(equilibrium) and [phase.symmetry for phase in equilibrium.phases] == [DISORDERED]:

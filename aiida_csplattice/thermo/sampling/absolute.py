@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aiida_csplattice.thermo.sampling.allowed import chance_of_being_allowed
 from aiida_csplattice.thermo.sampling.cell import Filling
 from aiida_csplattice.thermo.sampling.records import COUNTS, ENERGY, FIELD, Weights
 from aiida_csplattice.thermo.sampling.runs import Run, Sampler
@@ -30,25 +31,32 @@ class Estimate(NamedTuple):
 
 def absolute_free_energy(sampler: Sampler, start: Filling, weights: Weights, sweeps: int) -> Estimate:
     """Return -ln Z per site of the phase that `start` is in. The `weights` must be alike on each kind of site."""
-    lattice = start.cell.model.lattice
-    if start.cell.model.rules.bind or lattice.has_exclusions:
+    if start.cell.model.lattice.has_exclusions:
         return _by_pinning(sampler, start, weights, sweeps)
-    return _from_independent_sites(sampler, start, weights, sweeps)
-
-
-def _from_independent_sites(sampler: Sampler, start: Filling, weights: Weights, sweeps: int) -> Estimate:
-    """Mix the action A of the real state with the action A0 of independent sites, as λ A + (1 - λ) A0.
-
-    Each site of the reference has the chances that it has in the real state, so the phase stays the same all the way.
-    Its Z is 1, and the derivative of -ln Z by λ is the mean of A - A0.
-    """
-    cell = start.cell
     real = sampler.map(lambda _, rng: sampler.run(start, weights, sweeps, rng, blocks=_FRAMES), [None])[0]
     reference = _log_chances(real)
+    allowed = chance_of_being_allowed(real.end, np.exp(reference))
+    if allowed is None:
+        return _by_pinning(sampler, real.end, weights, sweeps)
+    gained = _from_independent_sites(sampler, real.end, weights, reference, sweeps)
+    return Estimate(gained.value - np.log(allowed) / start.cell.size, gained.error)
+
+
+def _from_independent_sites(
+    sampler: Sampler, start: Filling, weights: Weights, reference: np.ndarray, sweeps: int
+) -> Estimate:
+    """Mix the action A of the real state with the action A0 of independent sites, as λ A + (1 - λ) A0.
+
+    Each site of the `reference` has the log chances that it has in the real state, so the phase stays the same all the
+    way. The derivative of -ln Z by λ is the mean of A - A0. Return the change of -ln Z from λ = 0 to 1.
+
+    At λ = 0, Z is the chance that the independent sites meet the lattice's constraints.
+    """
+    cell = start.cell
 
     def slope(coupling: float, rng: np.random.Generator) -> Estimate:
         mixed = Weights(coupling * weights.beta, coupling * weights.fields + (1 - coupling) * reference)
-        run = sampler.run(real.end, mixed, sweeps, rng, coupling=coupling)
+        run = sampler.run(start, mixed, sweeps, rng, coupling=coupling)
         run = run.after(len(run) // _LEFT_OUT)
         real_field = _field_of(run, weights)
         reference_field = (run.means[:, FIELD] - coupling * real_field) / (1 - coupling)
@@ -56,7 +64,7 @@ def _from_independent_sites(sampler: Sampler, start: Filling, weights: Weights, 
         return _mean((action + reference_field) / cell.size)
 
     # The slope changes most near λ = 0, the more so the stronger the interactions are against kT.
-    crowding = np.log1p(_spread_of_single_changes(real.end, weights.beta)) + 0.1
+    crowding = np.log1p(_spread_of_single_changes(start, weights.beta)) + 0.1
     nodes, shares = _gauss_legendre(_COUPLING_NODES)
     couplings = np.expm1(crowding * nodes) / np.expm1(crowding)
     shares = shares * crowding * np.exp(crowding * nodes) / np.expm1(crowding)
@@ -64,7 +72,7 @@ def _from_independent_sites(sampler: Sampler, start: Filling, weights: Weights, 
 
 
 def _by_pinning(sampler: Sampler, start: Filling, weights: Weights, sweeps: int) -> Estimate:
-    """Pin each site to its label in `start`, at a cost of λ kT for straying. This keeps any constraint.
+    """Pin each site to its label in `start`, at a cost of λ kT for straying. This serves under any constraint.
 
     At infinite λ that filling is the only state, and the derivative of -ln Z by λ is the number of strays. The nodes
     are spaced in θ, where exp(-λ) = sin²θ, which makes the integrand smooth at both ends.

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from aiida_csplattice.thermo.sampling.heat_bath import Batches, make_batches
 from aiida_csplattice.thermo.sampling.long_range import CellTerms
 from aiida_csplattice.thermo.sampling.model import Model
 from aiida_csplattice.thermo.sampling.waves import Waves
+
+#: A near move draws among so many sites of a sublattice. In fluorite, that is two shells of cations around an anion.
+_NEARBY = 16
 
 
 class Cell:
@@ -39,6 +43,17 @@ class Cell:
         found = np.full((self.size, max(map(len, self.model.neighbours))), self.size, dtype=np.uint32)
         for basis, sites in enumerate(self.model.neighbours):
             found[self.basis == basis, : len(sites)] = self.indices(np.array(sites, dtype=np.int64).reshape(-1, 4))
+        return found
+
+    @cached_property
+    def nearby(self) -> np.ndarray:
+        """(sites, sublattice, count): the sites of each sublattice around each site. Without constraints, no rows."""
+        sites = self.model.sites
+        if not self.model.rules.bind:
+            return np.zeros((0, 0, 0), dtype=np.uint32)
+        found = np.zeros((self.size, sites.sublattice.max() + 1, _NEARBY), dtype=np.uint32)
+        for basis, sublattice in product(range(sites.count), np.unique(sites.sublattice)):
+            found[self.basis == basis, sublattice] = self.indices(sites.nearest(basis, sublattice, _NEARBY))
         return found
 
     @cached_property
@@ -76,7 +91,8 @@ class Cell:
         """Return this cell with a model whose tables hold E - kT S, for `kt` in eV."""
         warm = copy(self)
         warm.model = self.model.warmed(kt)
-        warm.neighbours, warm.long_range = self.neighbours, self.long_range  # so that each is made only once
+        # So that each of these is made only once.
+        warm.neighbours, warm.nearby, warm.long_range = self.neighbours, self.nearby, self.long_range
         if self.model.lookups is not None:
             warm.batches = self.batches
         return warm

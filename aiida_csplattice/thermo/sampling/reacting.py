@@ -1,6 +1,8 @@
 """The general kernel: Metropolis moves that change a few sites at once, and so can keep a constraint.
 
-A reaction is drawn at random. Each of its steps then draws one of the sites that hold the species which it takes away.
+A reaction is drawn at random. In a *far* move, each of its steps then draws one of the sites that hold the species
+which it takes away. In a *near* move only one step does, and the others draw sites around that one. Charged defects
+bind each other, so on cooling only near moves still make them, move them and take them away.
 """
 
 import math
@@ -36,10 +38,16 @@ class Stock(NamedTuple):
     left: np.ndarray  #: (limits,) what is left of each inequality
     first_slot: np.ndarray  #: (basis,) the slot of label 0
     drawn: np.ndarray  #: (steps,) the sites of the present move
+    nearby: np.ndarray  #: (sites, sublattice, count) the sites around each; with no rows, every move is far
 
 
 def make_stock(
-    sublattice: np.ndarray, labels: np.ndarray, reactions: Reactions, left: np.ndarray, first_slot: np.ndarray
+    sublattice: np.ndarray,
+    labels: np.ndarray,
+    reactions: Reactions,
+    left: np.ndarray,
+    first_slot: np.ndarray,
+    nearby: np.ndarray,
 ) -> Stock:
     """Return the stock of a cell, given the `sublattice` and the label of each site."""
     shape = sublattice.max() + 1, max(labels.max(), reactions.steps[:, 1:].max()) + 1
@@ -50,33 +58,74 @@ def make_stock(
         holders[own, label, : len(sites)] = sites
         counts[own, label] = len(sites)
         place[sites] = np.arange(len(sites))
-    return Stock(holders, counts, place, left, first_slot, np.zeros(np.diff(reactions.first).max(), dtype=np.uint32))
+    drawn = np.zeros(np.diff(reactions.first).max(), dtype=np.uint32)
+    return Stock(holders, counts, place, left, first_slot, drawn, nearby)
 
 
 @inlined
-def _draw_sites(reactions: Reactions, stock: Stock, reaction: int, stream: np.ndarray) -> float:
-    """Draw the sites of a reaction. Return the chance of drawing its reverse over its own; 0 if it is barred."""
-    for limit in range(len(stock.left)):
+def _keeps_limits(reactions: Reactions, stock: Stock, reaction: int) -> bool:
+    for limit in range(len(stock.left)):  # noqa: SIM110
         if stock.left[limit] + reactions.uses[reaction, limit] < -_ROUNDING:
-            return 0.0
+            return False
+    return True
+
+
+@inlined
+def _holders_afterwards(reactions: Reactions, stock: Stock, reaction: int, step: int) -> int:
+    """The sites that hold what a step makes, once its whole reaction is made."""
+    sublattice, new = reactions.steps[step, 0], reactions.steps[step, 2]
+    count = stock.counts[sublattice, new]
+    for other in range(reactions.first[reaction], reactions.first[reaction + 1]):
+        if reactions.steps[other, 0] == sublattice:
+            count += np.int64(reactions.steps[other, 2] == new) - np.int64(reactions.steps[other, 1] == new)
+    return count
+
+
+@inlined
+def _is_drawn(stock: Stock, site: int, count: int) -> bool:
+    """Whether a site is among the first `count` of the present move."""
+    is_drawn = False
+    for earlier in range(count):
+        is_drawn |= stock.drawn[earlier] == site
+    return is_drawn
+
+
+@inlined
+def _draw_far_sites(reactions: Reactions, stock: Stock, reaction: int, stream: np.ndarray) -> float:
+    """Draw the sites of a far move. Return the chance of drawing its reverse over its own; 0 if it is barred."""
     begin, end = reactions.first[reaction], reactions.first[reaction + 1]
     forward = backward = 1.0
     for step in range(begin, end):
-        sublattice, old, new = reactions.steps[step, 0], reactions.steps[step, 1], reactions.steps[step, 2]
+        sublattice, old = reactions.steps[step, 0], reactions.steps[step, 1]
         if stock.counts[sublattice, old] == 0:
             return 0.0
         site = stock.holders[sublattice, old, np.uint32(draw(stream, stock.counts[sublattice, old]))]
-        for earlier in range(step - begin):
-            if stock.drawn[earlier] == site:
-                return 0.0
+        if _is_drawn(stock, site, step - begin):
+            return 0.0
         stock.drawn[step - begin] = site
-        afterwards = stock.counts[sublattice, new]
-        for other in range(begin, end):
-            if reactions.steps[other, 0] == sublattice:
-                afterwards += np.int64(reactions.steps[other, 2] == new) - np.int64(reactions.steps[other, 1] == new)
         forward *= stock.counts[sublattice, old]
-        backward *= afterwards
+        backward *= _holders_afterwards(reactions, stock, reaction, step)
     return forward / backward
+
+
+@inlined
+def _draw_near_sites(reactions: Reactions, stock: Stock, labels: np.ndarray, reaction: int, stream: np.ndarray) -> float:
+    """Likewise for a near move. Its reverse has the same centre, so the chances of the sites around that cancel."""
+    begin, end = reactions.first[reaction], reactions.first[reaction + 1]
+    central = begin + draw(stream, end - begin)
+    sublattice, old = reactions.steps[central, 0], reactions.steps[central, 1]
+    holders = stock.counts[sublattice, old]
+    if holders == 0:
+        return 0.0
+    centre = stock.holders[sublattice, old, np.uint32(draw(stream, holders))]
+    for step in range(begin, end):
+        site = centre
+        if step != central:
+            site = stock.nearby[centre, reactions.steps[step, 0], np.uint32(draw(stream, stock.nearby.shape[2]))]
+        if labels[site] != reactions.steps[step, 1] or _is_drawn(stock, site, step - begin):
+            return 0.0
+        stock.drawn[step - begin] = site
+    return holders / _holders_afterwards(reactions, stock, reaction, central)
 
 
 @inlined
@@ -155,15 +204,21 @@ def sweep_reactions(
     stream: np.ndarray,
     record: Record,
 ) -> None:
-    """Fill the `record`. A sweep tries as many reactions as the cell has sites."""
+    """Fill the `record`. A sweep tries as many far moves as the cell has sites, and then as many near ones."""
     has_long_range = len(long_range.sums) > 0
+    far_moves, near_moves = len(cell.labels), len(stock.nearby)
     for block in range(len(record.sums)):
         for _ in range(record.sweeps):
             if record.stop[0]:
                 return
-            for _ in range(len(cell.labels)):
+            for move in range(far_moves + near_moves):
                 reaction = draw(stream, len(reactions.first) - 1)
-                odds = _draw_sites(reactions, stock, reaction, stream)
+                if not _keeps_limits(reactions, stock, reaction):
+                    continue
+                if move < far_moves:
+                    odds = _draw_far_sites(reactions, stock, reaction, stream)
+                else:
+                    odds = _draw_near_sites(reactions, stock, cell.labels, reaction, stream)
                 if odds == 0:
                     continue
                 change = _energy_change(tables, cell, reactions, stock, reaction)

@@ -5,6 +5,7 @@ together. A swap is two steps. In doped zirconia, two Zr become Y as one O becom
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement, permutations
@@ -104,8 +105,16 @@ class Rules:
 
     @cached_property
     def semi_grand(self) -> Reactions:
-        """The reactions that change the composition in every way that is allowed, and the swaps."""
-        return self._as_arrays(self._reactions(self.equations))
+        """The reactions that change the composition in every way that is allowed, and the swaps.
+
+        Where two limits meet, as in a host with no ion of variable valence, every single step breaks one of them. So
+        there are reactions along each limit too, unless those are too long.
+        """
+        reactions = self._reactions(self.equations)
+        for row in self.limits[0]:
+            with suppress(InputError):
+                reactions += self._reactions(np.vstack([self.equations, row]))
+        return self._as_arrays(list(dict.fromkeys(reactions)))
 
     @cached_property
     def canonical(self) -> Reactions:

@@ -223,7 +223,7 @@ def _run_reactions(
     reactions = model.rules.canonical if canonical else model.rules.semi_grand
     rows, constants = model.rules.limits
     left = rows @ (record.now[COUNTS:] @ model.sites.slot_species) + constants * cell.size
-    stock = make_stock(model.sites.sublattice[cell.basis], labels, reactions, left, model.first_slot)
+    stock = make_stock(model.sites.sublattice[cell.basis], labels, reactions, left, model.first_slot, cell.nearby)
     sweep_reactions(model.tables, cell.coded(labels)[0], long_range, reactions, stock, weights, stream, record)
 
 

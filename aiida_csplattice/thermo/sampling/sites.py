@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
+from aiida_csplattice.lattice.sites import sites_within
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,19 @@ class MixingSites:
     def room(self) -> np.ndarray:
         """The share of the mixing sites that each species can occupy."""
         return np.array([np.mean([name in site for site in self.names]) for name in self.species])
+
+    def nearest(self, basis: int, sublattice: int, count: int) -> np.ndarray:
+        """Return (count, 4): the sites of a sublattice that are nearest to a mixing site, other than itself."""
+        own_index = np.full(self.lattice.nsites, -1)
+        own_index[self.in_lattice] = np.arange(self.count)
+        members = np.flatnonzero(self.sublattice == sublattice)
+        radius, found = 1.0, np.zeros((0, 4), dtype=np.int64)
+        while len(found) < count:
+            radius *= 1.5
+            found = sites_within(self.lattice, self.in_lattice[basis], radius)[1:]
+            found[:, 0] = own_index[found[:, 0]]
+            found = found[np.isin(found[:, 0], members)]
+        return found[:count]
 
     def element_amounts(self, fractions: np.ndarray) -> np.ndarray:
         """Return the atoms of each of the lattice's elements per mixing site, given each species' share of those."""
