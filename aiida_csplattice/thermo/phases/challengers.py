@@ -14,15 +14,18 @@ from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.thermo.phases.alloy import Alloy
 from aiida_csplattice.thermo.phases.branches import REACH, Branch
 from aiida_csplattice.thermo.phases.equilibrium import Equilibrium, Phase, mean_slots
-from aiida_csplattice.thermo.phases.links import distance_in_deviations
-from aiida_csplattice.thermo.phases.state import LatticeState, block_slopes
+from aiida_csplattice.thermo.phases.links import distance_in_deviations, is_blind_to
+from aiida_csplattice.thermo.phases.state import LatticeState, State, block_slopes, order_of
 from aiida_csplattice.thermo.sampling.cell import Cell, Filling
+from aiida_csplattice.thermo.sampling.order import DISORDERED
 from aiida_csplattice.thermo.sampling.runs import Run, Sampler
 
 #: The lengths in sweeps of the runs after which a challenger is compared with the phases that are known.
 _GLIMPSES = (12, 24, 64)
 #: A challenger within so many standard deviations of a known phase has turned into it.
 _TURNED_INTO = 3.0
+#: The frames from which a challenger's order is read.
+_ORDER_FRAMES = 4
 #: The entropy of independent sites bounds a state's from above. A short run sees too little of it, so this much of it
 #: is allowed, and this much more.
 _ENTROPY_FACTOR, _ENTROPY_MARGIN = 1.5, 0.01
@@ -65,21 +68,27 @@ def survivor(
     nearby = [branch for branch in known if branch.distance(conditions) <= REACH]
     states = [(branch.at(conditions)[1], branch.state_near(conditions)) for branch in nearby]
     # A state with domains or with undecided order may be a poor form of the very phase that the challenger is in.
-    expected = [
-        (at, state.covariance) for at, state in states if not (state.order.is_frozen or state.order.is_undecided)
-    ]
+    expected = [(at, state) for at, state in states if not (state.order.is_frozen or state.order.is_undecided)]
     for sweeps in _GLIMPSES:
         run = sampler.run(start, weights, sweeps, rng)
         # Atoms that excluded each other leave a rounding error in the running energy as they go.
         start = start.cell.filled(run.end.labels) if alloy.lattice.has_exclusions else run.end
         run = run.after(len(run) // 2)
         slopes = block_slopes(alloy, run, run.means).mean(axis=0)
-        for theirs, covariance in expected:
-            if distance_in_deviations(slopes - theirs, covariance, conditions, size) < _TURNED_INTO:
+        for theirs, state in expected:
+            is_alike = distance_in_deviations(slopes - theirs, state.covariance, conditions, size) < _TURNED_INTO
+            if is_alike and not _has_hidden_order(run, state):
                 return None
     most_entropy = (_ENTROPY_FACTOR * _site_entropy(run) + _ENTROPY_MARGIN) / alloy.units_per_site
     least_level = conditions @ slopes - most_entropy - run.entropy.mean() / size
     return start if least_level < equilibrium.phases[0].level else None
+
+
+def _has_hidden_order(run: Run, known: State) -> bool:
+    """Whether a run has an order that the cell of a known state could not show."""
+    if not isinstance(known, LatticeState) or known.end.cell is run.cell or known.order.symmetry != DISORDERED:
+        return False
+    return is_blind_to(known, order_of(run.cell, run.some_frames(_ORDER_FRAMES), known=()))
 
 
 def perfect_crystal(alloy: Alloy, sampler: Sampler, state: LatticeState) -> Ordering | None:

@@ -170,6 +170,11 @@ class FreeEnergies:
         self._equations.append(self._anchor(self.sampled.index(branch), estimate))
         self.fit()
 
+    def linked_to(self, branch: SampledBranch) -> list[SampledBranch]:
+        """Return the earlier branches that one was linked to, and that still compete."""
+        rows = self._links[self._links[:, 1] == self.sampled.index(branch), 0]
+        return [self.sampled[row] for row in rows if not self.sampled[row].is_retired]
+
     def retire(self, branch: SampledBranch) -> None:
         """Stop a branch from competing. Its links stay."""
         branch.is_retired = True

@@ -12,7 +12,7 @@ from aiida_csplattice.thermo.phases.challengers import disordered_start, perfect
 from aiida_csplattice.thermo.phases.effort import Effort
 from aiida_csplattice.thermo.phases.equilibrium import Equilibrium, Phase
 from aiida_csplattice.thermo.phases.free_energies import FreeEnergies
-from aiida_csplattice.thermo.phases.links import are_one_phase
+from aiida_csplattice.thermo.phases.links import are_one_phase, is_blind_to
 from aiida_csplattice.thermo.phases.state import LatticeState, measure, scale_at
 from aiida_csplattice.thermo.phases.tangent import lowest
 from aiida_csplattice.thermo.sampling.absolute import Estimate, absolute_free_energy
@@ -145,13 +145,8 @@ class LatticePhases:
 
     def _sample(self, jobs: Sequence[_Job]) -> int:
         """Make runs and add their states. Return how many of the phases that were followed did not survive."""
-
-        def run(job: _Job, rng: np.random.Generator) -> LatticeState:
-            doublings = self.effort.doublings if job.sweeps == self.effort.ordinary else 0
-            return measure(self.alloy, self.sampler, job.start, job.conditions, job.sweeps, doublings, rng)
-
         failures = 0
-        for job, state in zip(jobs, self.sampler.map(run, jobs), strict=True):
+        for job, state in zip(jobs, self.sampler.map(self._measure, jobs), strict=True):
             branch = self._add(state, job.origin)
             if isinstance(job.origin, GroundBranch):
                 job.origin.tried.append(branch)
@@ -159,7 +154,27 @@ class LatticePhases:
                     self.anchor(branch)
             elif isinstance(job.origin, SampledBranch):
                 failures += not self._has_survived(job.origin, branch)
+            self._replace_blind(branch, job.sweeps)
         return failures
+
+    def _replace_blind(self, new: SampledBranch, sweeps: int) -> None:
+        """A weak order hardly changes the slopes, so a cell that it does not fit shows its phase as disordered.
+
+        Such a state gives way to the ordered one that it is linked to. If it is new, the other cell runs in its place.
+        """
+        linked = self.free_energies.linked_to(new)
+        for other in linked:
+            if not new.handicap and is_blind_to(other.state, new.state.order):
+                self.free_energies.retire(other)
+        ordered = [other for other in linked if not other.handicap and is_blind_to(new.state, other.state.order)]
+        if ordered:
+            self.free_energies.retire(new)
+            job = _Job(ordered[0].state.end, new.state.conditions, sweeps, ordered[0])
+            self._add(self._measure(job, self.sampler.rng), job.origin)
+
+    def _measure(self, job: _Job, rng: np.random.Generator) -> LatticeState:
+        doublings = self.effort.doublings if job.sweeps == self.effort.ordinary else 0
+        return measure(self.alloy, self.sampler, job.start, job.conditions, job.sweeps, doublings, rng)
 
     def _add(self, state: LatticeState, origin: Branch | None) -> SampledBranch:
         ground = self._new_ground(state) or self.free_energies.lowest_grounds(state.conditions, 1)[0]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_csplattice.thermo.phases.state import State, scale_at
+from aiida_csplattice.thermo.phases.state import LatticeState, Order, State, scale_at
 from aiida_csplattice.thermo.sampling.order import DISORDERED
 
 #: States whose `width` is above this are too far apart to say anything about.
@@ -62,6 +62,12 @@ def are_one_phase(first: State, second: State) -> bool:
     is_alike = first.order.symmetry == second.order.symmetry
     allowance = _PREDICTION_ERROR**2 * predicted_width if is_alike else 0.0
     return _residual(first, second, allowance) < _SAME_PHASE
+
+
+def is_blind_to(state: LatticeState, order: Order) -> bool:
+    """Whether a state may seem disordered only because its cell does not fit an order that is beyond doubt."""
+    is_sure = order.symmetry != DISORDERED and not (order.is_undecided or order.is_frozen)
+    return is_sure and state.order.symmetry == DISORDERED and not order.symmetry.fits(state.end.cell)
 
 
 def difference(first: State, second: State) -> Difference:

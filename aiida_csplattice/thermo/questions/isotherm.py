@@ -9,6 +9,7 @@ from aiida_csplattice.formulas import formula
 from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.thermo.phases.equilibrium import Equilibrium
 from aiida_csplattice.thermo.phases.solver import LOCATING, Precision
+from aiida_csplattice.thermo.questions.changes import is_decided
 from aiida_csplattice.thermo.questions.scan import composition_range, scan
 from aiida_csplattice.thermo.questions.sources import dimension_of, for_range, sources_of
 from aiida_csplattice.thermo.questions.study import Progress, Study
@@ -55,7 +56,7 @@ def curve_rows(study: Study, equilibria: Sequence[Equilibrium], axis: int) -> li
         mu = study.alloy.chemical_potentials(equilibrium.conditions)[axis]
         for phase, errors in zip(equilibrium.phases, study.share_errors(equilibrium), strict=True):
             mu_error = equilibrium.potential_errors[axis] if len(equilibrium.phases) > 1 else 0.0
-            name = study.names.of(phase).text if equilibrium.is_established else UNRESOLVED
+            name = study.names.of(phase).text if is_decided(equilibrium) else UNRESOLVED
             shares = study.shares(phase.x) | study.occupancies(phase.slots)
             rows.append({"mu_eV": float(mu), **shares, "phase": name, **errors, "mu_std_eV": float(mu_error)})
     for row, error in zip(rows, _potential_errors(study, equilibria, axis), strict=True):

@@ -42,6 +42,10 @@ class Symmetry(NamedTuple):
         """The number of primitive cells in the supercell."""
         return self.supercell[0] * self.supercell[2] * self.supercell[5]
 
+    def fits(self, cell: Cell) -> bool:
+        """Whether the order can set in within a cell."""
+        return cell.fits(Ordering(self.supercell, b""))
+
 
 DISORDERED = Symmetry()
 
