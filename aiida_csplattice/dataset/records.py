@@ -48,6 +48,7 @@ class _Structure:
     reason: str = ""
     predicted: float | None = None
     std: float | None = None
+    predicted_volume: float | None = None  # in Å^3/atom, once relaxed
     parent: str | None = None  # UUID of the structure that a refinement recomputes
 
     @classmethod

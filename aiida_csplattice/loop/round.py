@@ -8,7 +8,7 @@ import numpy as np
 from aiida_csplattice.dataset.history import checked_records, guide_energies
 from aiida_csplattice.dataset.records import Purpose, Record, Start
 from aiida_csplattice.dataset.repeats import confirmed_records
-from aiida_csplattice.dataset.volumes import relaxed_volumes
+from aiida_csplattice.dataset.volumes import predicted_volume, relaxed_volumes
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.loop.budget import runs_left
@@ -138,7 +138,7 @@ def select_round(
         shortlist_size=shortlist_size(potential, plan.screen),
     )
     selection = select(potential, candidates, history, plan.selection, request)
-    starts = [] if selection.shortlist else [*repeats, *_chosen(lattice, selection.chosen, "search")]
+    starts = [] if selection.shortlist else [*repeats, *_chosen(potential, selection.chosen, "search")]
     if suspects:
         selection = _not_converged(selection, _SUSPECT_IS_OPEN)
 
@@ -150,7 +150,7 @@ def select_round(
         starts = suspects[: plan.room]
     elif would_stop:
         cells = _disordered(potential, history, plan)
-        selection, starts = replace(selection, chosen=tuple(cells)), _chosen(lattice, cells, "disordered")
+        selection, starts = replace(selection, chosen=tuple(cells)), _chosen(potential, cells, "disordered")
 
     if plan.screen is not None:
         starts += _for_guide(lattice, starts, selection, stored)
@@ -201,16 +201,17 @@ def _for_guide(
     ]
 
 
-def _chosen(lattice: Lattice, choices: Sequence[Choice], purpose: Purpose) -> list[Start]:
+def _chosen(potential: Potential, choices: Sequence[Choice], purpose: Purpose) -> list[Start]:
     return [
         ideal_start(
-            lattice,
+            potential.lattice,
             choice.ordering,
             purpose=purpose,
             method=choice.method,
             reason=choice.reason,
             predicted=choice.predicted,
             std=choice.std,
+            predicted_volume=predicted_volume(potential, choice.ordering),
         )
         for choice in choices
     ]

@@ -23,8 +23,9 @@ from aiida_csplattice.calculations.relax_dft import (
     constrained_like,
     judge_relaxation,
     restore_constraints,
+    scale_volume,
 )
-from aiida_csplattice.data.structures import atoms_of
+from aiida_csplattice.data.structures import TAG, atoms_of
 from aiida_csplattice.errors import FORMAT_VERSION, InputError
 from aiida_csplattice.relax.checks import absurdity
 from aiida_csplattice.relax.chemistry import Chemistry
@@ -46,6 +47,9 @@ from aiida_csplattice.workflows.relaxers.scheduling import (
 from aiida_csplattice.workflows.repeatable import SUBMITTED
 
 Runs = Sequence[orm.ProcessNode]
+
+#: A poor prediction changes the volume of a start by no more than this ratio.
+_LARGEST_SCALING = 1.3
 
 
 @dataclass(frozen=True)
@@ -117,8 +121,20 @@ class DftRelaxer(Relaxer):
     def first_step(self, node: orm.ProcessNode, state: int, moments: list[float]) -> Step:
         """Return the first run of a spin state. A start that is tried again goes on from its last geometry."""
         start = node.inputs.start
-        structure = self._continued(node, state) or (start if arranged(start) is start else arrange_structure(start))
+        structure = self._continued(node, state) or self._first_structure(start)
         return Step(arranged(start), self._magnetised(structure, moments), moments)
+
+    def _first_structure(self, start: orm.StructureData) -> orm.StructureData:
+        """Return the start as the code gets it. A cell that is to relax begins at its predicted volume.
+
+        That saves ionic steps, and the second relaxation that a large change of volume calls for.
+        """
+        structure = start if arranged(start) is start else arrange_structure(start)
+        predicted = start.base.attributes.get(TAG, {}).get("predicted_volume")
+        if predicted is None or self._relax == "ions" or self.settings.defaults < 3:
+            return structure
+        ratio = predicted * len(start.sites) / start.get_cell_volume()
+        return scale_volume(structure, orm.Float(min(max(ratio, 1 / _LARGEST_SCALING), _LARGEST_SCALING)))
 
     def follow_up(self, start: orm.StructureData, moments: list[float], runs: Runs) -> Step:
         """Return the next run of a spin state that has not ended."""

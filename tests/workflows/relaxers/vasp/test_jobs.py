@@ -8,7 +8,8 @@ from ase.constraints import FixAtoms, FixCartesian
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 
-from aiida_csplattice.data.structures import atoms_of
+from aiida_csplattice.data.structures import atoms_of, tagged_structure
+from aiida_csplattice.dataset.records import Start
 from aiida_csplattice.io.lattices.load import load_lattice
 from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.ordering import to_atoms
@@ -69,6 +70,14 @@ def test_moments_are_kept_for_the_static_run_and_the_lower_state_wins(spec):
     first, *_, static = (run.inputs.parameters for run in calculations(job) if run.inputs.parameters["magmom"][-1])
     assert (first["ispin"], first["isif"], first["magmom"]) == (2, 7, [0, 0, 0, 2.0])
     assert (static["magmom"], static["ismear"], first["nsw"], static.get("nsw")) == ([0, 0, 0, MOMENT], -5, 40, None)
+
+
+@pytest.mark.parametrize(("relax", "volume"), [("full", 11.6), ("ions", 3.8**3 / 4)])
+def test_a_cell_that_relaxes_begins_at_its_predicted_volume(spec, relax, volume):
+    start = tagged_structure(Start.from_atoms(fcc("Cu"), purpose="search", predicted_volume=11.6)).store()
+    first = calculations(run_job(make_relaxer(spec(relax=relax), CU_AU), {"start": start}))[0]
+    assert read_poscar(first.base.repository.get_object_content("POSCAR")).get_volume() == pytest.approx(volume)
+    assert start.uuid in data_ancestors(first)
 
 
 def test_a_changed_cell_is_relaxed_again_and_the_energy_comes_from_a_dense_mesh(spec):
