@@ -1,5 +1,6 @@
 """What a plane-wave code needs to know of a cell: its k-points, how to share them out, and a slab's dipole."""
 
+from itertools import product
 from math import ceil, prod
 
 import numpy as np
@@ -22,12 +23,29 @@ def k_mesh(atoms: Atoms, kspacing: float) -> list[int]:
     return np.where(atoms.pbc, np.maximum(points, 1), 1).astype(int).tolist()
 
 
-def k_groups(atoms: Atoms, kspacing: float, ranks: int, *, symmetry: bool, multiple: int = 1) -> int:
+def cheapest_mesh(atoms: Atoms, kspacing: float) -> list[int]:
+    """Return `k_mesh`, or a denser mesh that has the crystal's symmetry, whichever has fewer distinct points.
+
+    In a centred cell the plain mesh often lacks that symmetry, so that fewer of its points are equivalent.
+    """
+    plain = k_mesh(atoms, kspacing)
+    found = call_spglib(spglib.get_symmetry, _cell(atoms), symprec=_SYMMETRY_TOLERANCE)
+    if not found or not atoms.pbc.all():
+        return plain
+    meshes = np.array(list(product(*(range(points, max(plain) + 1) for points in plain))))
+    for rotation in np.unique(found["rotations"], axis=0):
+        # A mesh stands for a supercell, and has a symmetry if that supercell does.
+        meshes = meshes[~(rotation * meshes[:, None, :] % meshes[:, :, None]).any(axis=(1, 2))]
+    symmetric = meshes[meshes.prod(axis=1).argmin()].tolist()
+    return min(plain, symmetric, key=lambda mesh: _irreducible_points(atoms, mesh, symmetry=True))
+
+
+def k_groups(atoms: Atoms, mesh: list[int], ranks: int, *, symmetry: bool, multiple: int = 1) -> int:
     """Return into how many groups to divide the ranks, each with its own k-points and a `multiple` of ranks.
 
     k-points need no communication, so the more groups the better, unless memory runs short or groups stand idle.
     """
-    points = _irreducible_points(atoms, k_mesh(atoms, kspacing), symmetry=symmetry)
+    points = _irreducible_points(atoms, mesh, symmetry=symmetry)
     most_in_memory = int(ranks * _VOLUME_PER_RANK / atoms.cell.volume)
     for groups in range(min(points, most_in_memory), 1, -1):
         busy_share = points / (groups * ceil(points / groups))

@@ -115,7 +115,7 @@ class SpinSettings(RelaxerSettings):
     #   3  Release 0.3: smearing, mesh, spin and POTCARs follow the campaign's chemistry. Metals are as under 2.
     #      A sheet relaxes at constant volume in VASP, and pw.x's energies under pressure are enthalpies.
     #      An ASE calculator's ions start from their own moments, as with DFT.
-    #      A DFT relaxation begins at the predicted volume.
+    #      A DFT relaxation begins at the predicted volume, and a mesh may be made denser to gain symmetry.
     defaults: Literal[1, 2, 3] = 3
 
     @model_validator(mode="after")

@@ -109,7 +109,9 @@ def _draw_far_sites(reactions: Reactions, stock: Stock, reaction: int, stream: n
 
 
 @inlined
-def _draw_near_sites(reactions: Reactions, stock: Stock, labels: np.ndarray, reaction: int, stream: np.ndarray) -> float:
+def _draw_near_sites(
+    reactions: Reactions, stock: Stock, labels: np.ndarray, reaction: int, stream: np.ndarray
+) -> float:
     """Likewise for a near move. Its reverse has the same centre, so the chances of the sites around that cancel."""
     begin, end = reactions.first[reaction], reactions.first[reaction + 1]
     central = begin + draw(stream, end - begin)

@@ -29,7 +29,7 @@ from aiida_csplattice.data.structures import TAG, atoms_of
 from aiida_csplattice.errors import FORMAT_VERSION, InputError
 from aiida_csplattice.relax.checks import absurdity
 from aiida_csplattice.relax.chemistry import Chemistry
-from aiida_csplattice.relax.plane_waves import k_groups
+from aiida_csplattice.relax.plane_waves import cheapest_mesh, k_groups, k_mesh
 from aiida_csplattice.relax.plans import describe_freedom
 from aiida_csplattice.relax.pressure import check_pressure, describe_pressure
 from aiida_csplattice.relax.settings import RelaxerSettings
@@ -258,6 +258,23 @@ class DftRelaxer(Relaxer):
             return float(of_metals[final])
         return float(self.plan.get("final_kspacing" if final else "kspacing", self.plan["kspacing"]))
 
+    def _chooses_mesh(self, atoms: Atoms) -> bool:
+        """Tell whether a run gets its mesh from here, and not by the plugin's rule for a spacing.
+
+        A plugin relaxes again whenever a changed cell needs one more point. That is a waste if a denser run follows.
+        """
+        has_denser_run = self._kspacing(atoms, final=True) != self._kspacing(atoms, final=False)
+        return has_denser_run and self.settings.defaults >= 3
+
+    def _mesh(self, step: Step) -> list[int]:
+        rule = cheapest_mesh if self._chooses_mesh(step.atoms) and self.settings.symmetry else k_mesh
+        return rule(step.atoms, self._kspacing(step.atoms, final=step.final))
+
+    def _kpoints(self, step: Step) -> orm.KpointsData:
+        kpoints = orm.KpointsData()
+        kpoints.set_kpoints_mesh(self._mesh(step))
+        return kpoints
+
     def spin_states(self, start: orm.StructureData) -> list[list[float]]:
         """Return the starting moments of each spin state, for the sites of the arranged start."""
         if not self.plan["magnetic"]:
@@ -279,8 +296,7 @@ class DftRelaxer(Relaxer):
         ranks = job_resource(options["resources"], computer).get_tot_num_mpiprocs() if options["withmpi"] else 1
         if ranks == 1:
             return 1, 1
-        spacing = self._kspacing(step.atoms, final=step.final)
-        groups = k_groups(step.atoms, spacing, ranks, symmetry=self.settings.symmetry, multiple=multiple)
+        groups = k_groups(step.atoms, self._mesh(step), ranks, symmetry=self.settings.symmetry, multiple=multiple)
         return groups, ranks // groups
 
     def job(self, starts: Starts) -> tuple[type[Process], dict[str, Any]]:

@@ -17,7 +17,6 @@ from aiida_csplattice.calculations.relax_dft import name_kinds, scale_volume, wi
 from aiida_csplattice.data.structures import atoms_of
 from aiida_csplattice.lattice.slabs import fixed_mask
 from aiida_csplattice.protocols import preset
-from aiida_csplattice.relax.plane_waves import k_mesh
 from aiida_csplattice.relax.pressure import KBAR_PER_GPA
 from aiida_csplattice.relax.spins import is_magnetic
 from aiida_csplattice.workflows.relaxers.base import Outcome, Request
@@ -114,7 +113,11 @@ class EspressoRelaxer(DftRelaxer):
         own_flags = "cmdline" in str(self.settings.overrides).lower()
         if not own_flags and (pools := self._parallel(step)[0]) > 1:
             pw["parallelization"] = {"npool": pools}
-        base = {"pw": pw, "kpoints_distance": self._kspacing(step.atoms, final=step.final)}
+        base: dict[str, Any] = {"pw": pw}
+        if self._chooses_mesh(step.atoms):
+            base["kpoints"] = self._kpoints(step)
+        else:
+            base["kpoints_distance"] = self._kspacing(step.atoms, final=step.final)
         if fixed.any():
             # After a BFGS failure this handler rattles every atom, fixed or not. The next one restarts without that.
             base["handler_overrides"] = {_RATTLING_HANDLER: {"enabled": False}}
@@ -155,10 +158,8 @@ class EspressoRelaxer(DftRelaxer):
         structure = with_kinds(step.atoms, _kind_names(step.structure, step.moments))
         if hubbard := self.plan.get("hubbard"):
             structure = with_hubbard(structure, hubbard)
-        kpoints = orm.KpointsData()
-        kpoints.set_kpoints_mesh(k_mesh(step.atoms, self._kspacing(step.atoms, final=step.final)))
         pw = super().workflow(replace(step, structure=structure))[1]["base_relax"]["pw"]
-        return {**pw, "structure": structure, "kpoints": kpoints}
+        return {**pw, "structure": structure, "kpoints": self._kpoints(step)}
 
     def _outputs(self, run: orm.ProcessNode) -> dict[str, orm.Data]:
         outputs = run.outputs

@@ -25,7 +25,7 @@ from aiida_csplattice.io.dft.settings import vasp_settings
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.slabs import fixed_mask
 from aiida_csplattice.protocols import merge, preset
-from aiida_csplattice.relax.plane_waves import faces_differ, k_mesh, vacuum_centre
+from aiida_csplattice.relax.plane_waves import faces_differ, vacuum_centre
 from aiida_csplattice.relax.settings import VaspSettings
 from aiida_csplattice.relax.spins import is_magnetic
 from aiida_csplattice.workflows.relaxers.base import Request
@@ -154,10 +154,10 @@ class VaspRelaxer(DftRelaxer):
             "potential_mapping": self.plan["mapping"],
             "calc": {"metadata": {"options": options}},
         }
-        if step.atoms.pbc.all():
+        # aiida-vasp's structures are periodic in all directions, so it cannot make a slab's mesh itself.
+        if step.atoms.pbc.all() and not self._chooses_mesh(step.atoms):
             vasp["kpoints_spacing"] = self._kspacing(step.atoms, final=step.final) / tau
         else:
-            # aiida-vasp's structures are periodic in all directions, so it cannot make a slab's mesh itself.
             vasp["kpoints"] = self._kpoints(step)
         if (fixed := fixed_mask(step.atoms)).any():
             vasp["dynamics"] = orm.Dict({"positions_dof": (~fixed).tolist()})
@@ -217,11 +217,6 @@ class VaspRelaxer(DftRelaxer):
         # NCORE near the root of a group's size, as VASP advises. Exact exchange needs 1.
         ncore = 1 if own.get("lhfcalc") else max(n for n in range(1, isqrt(ranks) + 1) if ranks % n == 0)
         return {tag: value for tag, value in (("kpar", groups), ("ncore", ncore)) if value > 1}
-
-    def _kpoints(self, step: Step) -> orm.KpointsData:
-        kpoints = orm.KpointsData()
-        kpoints.set_kpoints_mesh(k_mesh(step.atoms, self._kspacing(step.atoms, final=step.final)))
-        return kpoints
 
     def calculation_inputs(self, step: Step) -> dict[str, Any]:
         inputs = self.workflow(step)[1]
