@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 from ase import units
+from ase.units import kB
 
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.potentials.properties.model import Property
 from aiida_csplattice.potentials.properties.vibrations import Vibrations
 from aiida_csplattice.potentials.uncertainty import Noise, Uncertainty, noise_components
 from aiida_csplattice.relax.vibrations import cells, plan
+from support.ideal import brass, ideal
 
 
 def make_rough(monkeypatch):
@@ -48,3 +50,15 @@ def vibrating(potential, entropy, std=0.0, calculator="EMT"):
     """The potential with an expansion as its vibrational entropy in kB."""
     fitted = as_property(entropy, "vibrational_entropy", "kB", std)
     return replace(potential, vibrations=Vibrations(calculator, fitted, 300.0))
+
+
+def vibrating_brass(kelvin):
+    """`brass` whose sources each have an entropy, and as much more energy as that is worth at a temperature."""
+    (fcc, hcp), compound = brass()
+    potentials = []
+    for potential, entropies in ((fcc, [7.0, 8.0]), (hcp, [7.3, 7.6])):
+        entropy = ideal(potential.lattice.name, ["Cu", "Zn"], entropies)
+        potentials.append(vibrating(potential.shifted(kB * kelvin * entropy.parameters), entropy))
+    energy = compound.info["energy"] + kB * kelvin * 7.2 * len(compound)
+    compound.info |= {"harmonic_entropy_kB": 7.2, "energy": energy}
+    return potentials, compound

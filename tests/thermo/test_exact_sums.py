@@ -82,9 +82,8 @@ def test_means_and_free_energies_equal_the_exact_sum(case, canonical):
     chances, action = boltzmann(beta * energies - counts @ by_element)
 
     weights = Weights(beta, fields_of(cell, by_element))
-    sweeps = (
-        200_000 if lattice is REDOX else 40_000
-    )  # so that it shows if Li2O, which meets both limits, is never reached
+    # The longer run shows whether Li2O, which lies on both limits of the charge, is ever reached.
+    sweeps = 200_000 if lattice is REDOX else 40_000
     run = sampler.run(start, weights, sweeps, sampler.rng, canonical=canonical, blocks=4000).after(100)
     (error,) = standard_errors(run.means[:, [ENERGY]])
     assert run.means[:, ENERGY].mean() == pytest.approx(chances @ energies, abs=4.5 * error + 1e-5)

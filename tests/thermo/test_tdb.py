@@ -16,7 +16,7 @@ from aiida_csplattice.thermo.calphad.mixtures import lowest_mixtures
 from support.calphad import Calphad
 from support.ideal import brass, brass_ties, ideal, lowest_mixture
 from support.thermo import CRITICAL, KELVIN, J, cubic_solubility, ising, pair_model
-from support.vibrations import vibrating
+from support.vibrations import vibrating_brass
 
 FCC = np.array([[0, 2.1, 2.1], [2.1, 0, 2.1], [2.1, 2.1, 0]])
 QUICK = {"atoms": 216, "sweeps": 40}
@@ -49,13 +49,7 @@ def test_two_ideal_solutions_and_a_compound_are_exact(tmp_path):
 
 @pytest.mark.slow
 def test_vibrations_give_end_members_and_compounds_their_entropies(tmp_path):
-    """Each gets an entropy, and as much more energy as that is worth at 700 K."""
-    (fcc, hcp), compound = brass()
-    potentials = []
-    for potential, entropies in ((fcc, [7.0, 8.0]), (hcp, [7.3, 7.6])):
-        entropy = ideal(potential.lattice.name, ["Cu", "Zn"], entropies)
-        potentials.append(vibrating(potential.shifted(kB * 700 * entropy.parameters), entropy))
-    compound.info |= {"harmonic_entropy_kB": 7.2, "energy": compound.info["energy"] + kB * 700 * 7.2 * len(compound)}
+    potentials, compound = vibrating_brass(700)
     diagram = phase_diagram(potentials, compounds=[compound], temperatures=[1000, 700], atoms=512)
     calphad = written(diagram, tmp_path)
     for row in diagram.boundaries:

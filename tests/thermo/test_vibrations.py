@@ -27,7 +27,7 @@ from support.ideal import brass, brass_ties, ideal
 from support.lattices import LATTICES
 from support.potentials import random_expansion, random_low_rank
 from support.thermo import CRITICAL, KELVIN, J, boltzmann, every_state, ising, onsager, yang
-from support.vibrations import as_property, vibrating
+from support.vibrations import as_property, vibrating, vibrating_brass
 
 FLAT = np.diag([2.5, 2.5, 15])
 CROWDED = Lattice.create(FLAT, [[0, 0, 0.5], [0, 0, 0.6]], [["Pt"], ["O", "Va"]], geometry="slab", min_distance=2.6)
@@ -134,13 +134,7 @@ def test_a_crystal_that_only_vibrations_favour_is_a_candidate_and_is_found():
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_lattices_and_a_compound_share_one_zero_of_entropy(order):
-    """Each gets an entropy, and as much more energy as that is worth at 700 K."""
-    (fcc, hcp), compound = brass()
-    potentials = []
-    for potential, entropies in ((fcc, [7.0, 8.0]), (hcp, [7.3, 7.6])):
-        entropy = ideal(potential.lattice.name, ["Cu", "Zn"], entropies)
-        potentials.append(vibrating(potential.shifted(kB * 700 * entropy.parameters), entropy))
-    compound.info |= {"harmonic_entropy_kB": 7.2, "energy": compound.info["energy"] + kB * 700 * 7.2 * len(compound)}
+    potentials, compound = vibrating_brass(700)
     rows = phase_diagram(potentials[::order], compounds=[compound], temperatures=[700], atoms=512).boundaries
     ties = [[row["x_left"], row["x_right"]] for row in rows]
     assert np.array(ties) == pytest.approx(np.array(brass_ties(700)), abs=0.005)

@@ -324,7 +324,12 @@ def _may_last(border: Border, found: Scan) -> bool:
 
 
 def _changes(colder: Scan, hotter: Scan) -> bool:
-    """Whether the fields differ. A gap that is too narrow to resolve is left to the search for its critical point."""
+    """Whether the fields differ in a way that more temperatures could locate.
+
+    A gap that is too narrow to resolve is left to the search for its critical point. Where the atoms froze at both
+    temperatures, the fields differ by chance.
+    """
     is_closing = len(colder.fields) == len(hotter.fields) + 1 and bool(hotter.unresolved)
     is_near = hotter.kelvin < 1.03 * colder.kelvin
-    return colder.pattern != hotter.pattern and not (is_closing and is_near)
+    frozen = [*colder.frozen_ranges, *hotter.frozen_ranges] if colder.frozen_ranges and hotter.frozen_ranges else []
+    return colder.pattern_outside(frozen) != hotter.pattern_outside(frozen) and not (is_closing and is_near)

@@ -51,6 +51,20 @@ class Scan:
         """The kind of each field."""
         return [each.kind for each in self.fields]
 
+    @property
+    def frozen_ranges(self) -> list[tuple[float, float]]:
+        """Those of the `unresolved` ranges in which some atoms froze."""
+        frozen = [phase.x[0] for each in self.equilibria for phase in each.phases if phase.state.order.is_frozen]
+        return [(low, high) for low, high in self.unresolved if any(low <= x <= high for x in frozen)]
+
+    def pattern_outside(self, ranges: Sequence[tuple[float, float]]) -> list[Kind]:
+        """Return the kind of each field that has neither of its ends in one of some ranges."""
+
+        def is_outside(x: float) -> bool:
+            return not any(low <= x <= high for low, high in ranges)
+
+        return [each.kind for each in self.fields if is_outside(each.low) and is_outside(each.high)]
+
     def read_again(self, solver: Solver) -> "Scan | None":
         """Return the scan with its two-phase ranges as the free energies now give them, or None if one is gone.
 
