@@ -5,7 +5,7 @@ import pytest
 from ase.units import kB
 from scipy.special import xlogy
 
-from aiida_csplattice.api import decompose, isotherm
+from aiida_csplattice.api import decompose, isotherm, phase_diagram
 from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.lattice.composition.end_members import end_members
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
@@ -75,3 +75,11 @@ def test_bound_defects_form_in_a_host_that_is_too_cold_for_free_ones():
     fields = (SITES.species_of == yttrium)[cell.basis] * (beta * bound - 5) / 2
     run = sampler.run(host, Weights(beta, fields), 5, sampler.rng)
     assert np.count_nonzero(cell.species(run.end.labels) == vacancy) > 0
+
+
+@pytest.mark.slow
+def test_line_compounds_in_the_cold_are_parted_by_two_phase_ranges_alone():
+    diagram = phase_diagram(IONIC, temperatures=[20], atoms=600)
+    ends = [(row["x_left"], row["x_right"]) for row in diagram.boundaries]
+    assert not diagram.order_boundaries
+    assert np.ravel(ends)[1:-1:2] == pytest.approx(np.ravel(ends)[2::2], abs=0.01)

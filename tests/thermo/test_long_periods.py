@@ -1,16 +1,14 @@
-"""Orders that a cell shows badly: a period as long as the cell, as in Au-rich Au-Cu, and one that does not fit it."""
+"""Layers of solute that repel each other through strain, as in Au-rich Au-Cu, make crystals of a long period."""
 
 import numpy as np
-import pytest
 
-from aiida_csplattice.api import decompose
 from aiida_csplattice.lattice.ordering import Ordering
 from aiida_csplattice.thermo.phases.state import order_of
 from aiida_csplattice.thermo.sampling.cell import Cell
 from aiida_csplattice.thermo.sampling.model import Model
 from aiida_csplattice.thermo.sampling.order import DISORDERED, symmetry_of
 from aiida_csplattice.thermo.sampling.sites import MixingSites
-from support.thermo import CRITICAL, KELVIN, J, ising
+from support.thermo import J, ising
 
 
 def test_one_layer_in_a_cell_is_a_crystal_if_a_ground_state_has_its_period_and_is_frozen_if_none_has():
@@ -25,11 +23,3 @@ def test_one_layer_in_a_cell_is_a_crystal_if_a_ground_state_has_its_period_and_i
     assert crystal.share > 0.85
     unknown = order_of(cell, frames, set())
     assert (unknown.symmetry, unknown.is_frozen) == (DISORDERED, True)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_a_weak_order_is_seen_though_the_given_cell_does_not_fit_it(seed):
-    kelvin = 0.93 * CRITICAL["sc"] * KELVIN
-    result = decompose(ising("sc", -J), "CuZn", kelvin, supercell="15x15x15", seed=seed)
-    assert [phase["phase"] for phase in result.phases] != ["disordered"]

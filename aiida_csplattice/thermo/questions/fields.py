@@ -67,6 +67,11 @@ def highest_x(equilibrium: Equilibrium) -> float:
     return float(equilibrium.phases[-1].x[0])
 
 
+def middle_x(equilibrium: Equilibrium) -> float:
+    """Return the middle of those two. It sorts a line compound between the two-phase ranges that end on it."""
+    return (lowest_x(equilibrium) + highest_x(equilibrium)) / 2
+
+
 def fields_and_borders(equilibria: Sequence[Equilibrium], low: float, high: float) -> tuple[list[Field], list[Border]]:
     """Return the fields from `low` to `high`, and the border between each two. The equilibria are by rising x."""
     fields = [Field(low, low)]

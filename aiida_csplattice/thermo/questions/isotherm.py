@@ -10,6 +10,7 @@ from aiida_csplattice.potentials.base import Potential
 from aiida_csplattice.thermo.phases.equilibrium import Equilibrium
 from aiida_csplattice.thermo.phases.solver import LOCATING, Precision
 from aiida_csplattice.thermo.questions.changes import is_decided
+from aiida_csplattice.thermo.questions.fields import middle_x
 from aiida_csplattice.thermo.questions.scan import composition_range, scan
 from aiida_csplattice.thermo.questions.sources import dimension_of, for_range, sources_of
 from aiida_csplattice.thermo.questions.study import Progress, Study
@@ -46,7 +47,7 @@ def whole_curve(study: Study, beta: float) -> list[Equilibrium]:
         for x in (low + share * (high - low), high - share * (high - low)):
             if not any(tie.phases[0].x[0] <= x <= tie.phases[-1].x[0] for tie in ties):
                 found.append(solver.at_composition(beta, np.array([x]), near_enough))
-    return sorted(found, key=lambda equilibrium: equilibrium.phases[0].x[0])
+    return sorted(found, key=middle_x)
 
 
 def curve_rows(study: Study, equilibria: Sequence[Equilibrium], axis: int) -> list[Row]:

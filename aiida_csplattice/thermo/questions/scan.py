@@ -16,6 +16,7 @@ from aiida_csplattice.thermo.questions.fields import (
     fields_and_borders,
     highest_x,
     lowest_x,
+    middle_x,
     unresolved_ranges,
 )
 
@@ -85,7 +86,7 @@ class Scan:
         for equilibrium in sorted(equilibria, key=lambda each: (not each.is_established, -len(each.phases))):
             if not any(_is_overtaken(equilibrium, surer) for surer in kept):
                 kept.append(equilibrium)
-        return _read(sorted(kept, key=lowest_x), self.fields[0].low, self.fields[-1].high)
+        return _read(sorted(kept, key=middle_x), self.fields[0].low, self.fields[-1].high)
 
     def is_clear_at(self, x: float) -> bool:
         """Whether a composition is in no wide range that is unresolved."""
@@ -125,14 +126,14 @@ def scan(solver: Solver, beta: float, precision: Precision = MAPPING, spacing: f
         x, is_boundary = wanted
         tried.append(x)
         new = solver.at_composition(beta, np.array([x]), LOCATING if is_boundary else precision)
-        found = sorted([new, *(each for each in found if not _is_overtaken(each, new))], key=lowest_x)
+        found = sorted([new, *(each for each in found if not _is_overtaken(each, new))], key=middle_x)
     return _read(found, low, high)
 
 
 def _is_overtaken(old: Equilibrium, new: Equilibrium) -> bool:
     """Whether the middle of one of two equilibria lies within the two-phase range of the other."""
     for inner, outer in ((old, new), (new, old)):
-        if lowest_x(outer) < (lowest_x(inner) + highest_x(inner)) / 2 < highest_x(outer):
+        if lowest_x(outer) < middle_x(inner) < highest_x(outer):
             return True
     return False
 
