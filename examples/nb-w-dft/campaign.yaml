@@ -17,5 +17,5 @@ relaxer:
   parameters:
     CONTROL: {forc_conv_thr: 1.0e-3, etot_conv_thr: 2.0e-4}
     SYSTEM: {ecutwfc: 40, ecutrho: 240}
-    ELECTRONS: {conv_thr: 1.0e-7, mixing_beta: 0.7}
+    ELECTRONS: {conv_thr: 5.0e-6, mixing_beta: 0.7}
     CELL: {press_conv_thr: 5.0}
