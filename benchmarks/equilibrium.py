@@ -30,7 +30,7 @@ CHECKS = {
     "zro": (3, [("ZrO0.05", 500), ("ZrO0.05", 400)]),
     "ysz": (3, [("Zr0.7Y0.3O1.85", 850), ("Zr0.64Y0.36O1.82", 850)]),
     "agaucu": (3, [("Ag5AuCu4", 600), ("Ag4Au2Cu4", 700)]),
-    "nbmotaw": (3, [("NbMoTaW", 360), ("Nb2MoTaW2", 360)]),
+    "nbmotaw": (3, [("NbMoTaW", 250), ("Nb2MoTaW2", 300)]),
 }
 LARGER, SWEEPS, COLD = 8, 120, 10.0
 #: A phase is followed up from 0 K if it is ordered, or is within this of a ground state.
@@ -38,6 +38,10 @@ NEAR_GROUND = 0.25
 #: A plain run has kept its phase if it ends within the first of these of its composition.
 #: Within the second, it may have.
 SAME_PHASE, NEAR_PHASE = 0.008, 0.012
+#: The primitive cells of the orders that the quaternary has.
+PARENT_CELLS = {"disordered": 1, "B2": 2, "TaW2 (C11b)": 3}
+#: In eV. A parent is heated with its own species favoured by this, so that no other phase comes in its way.
+DEEPER = 0.05
 
 
 class Reference:
@@ -69,6 +73,19 @@ class Reference:
             found.append(path(self.runs.start(self.grounds[row]), beta, mu))
             if np.abs(found[-1].shares - wanted).max() < SAME_PHASE:
                 break
+        return found
+
+    def from_parents(self, wanted: np.ndarray, ncells: int, beta: float, mu: np.ndarray) -> list[PlainPhase]:
+        """Look for a phase from the nearest ground state whose cell is that of its order, or from two end members.
+
+        With many species, the nearest of all ground states has a further order, which is lost with a jump on heating.
+        """
+        rows = [row for row, ground in enumerate(self.grounds) if ground.ncells == ncells]
+        rows.sort(key=lambda row: np.abs(self.hull.compositions[row] - wanted).max())
+        found = []
+        for row in rows[: 2 if ncells == 1 else 1]:
+            cold_mu = self._where_stable(row) + DEEPER * self.hull.compositions[row]
+            found.append(self.runs.in_two_legs(self.runs.start(self.grounds[row]), beta, mu, cold_mu))
         return found
 
     def _where_stable(self, row: int) -> np.ndarray:
@@ -103,7 +120,10 @@ def check(model: Potential, reference: Reference, composition: str, kelvin: floa
     ours, errors = reference.shares(first), reference.shares(first, "_std")
     reached = []
     for row, shares in zip(rows, ours, strict=True):
-        reached += reference.phases(shares * sites.room, row["phase"] != "disordered", beta, mu)
+        if len(sites.species) - len(reference.runs.model.rules.equations) > 3 and row["phase"] in PARENT_CELLS:
+            reached += reference.from_parents(shares * sites.room, PARENT_CELLS[row["phase"]], beta, mu)
+        else:
+            reached += reference.phases(shares * sites.room, row["phase"] != "disordered", beta, mu)
     phases = [best_for(shares * sites.room, reached) for shares in ours]
     for other in (phase for phase in reached if not any(phase is taken for taken in phases)):
         above = MEV * (other.level - phases[0].level) / beta

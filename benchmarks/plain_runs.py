@@ -54,31 +54,53 @@ class PlainRuns:
 
     def from_cold(self, start: Filling, beta: float, mu: np.ndarray, cold_mu: np.ndarray) -> PlainPhase:
         """Heat a ground state, while its chemical potentials go in a line from `cold_mu` to `mu`, by species in eV."""
-        cell = start.cell
-        shares = np.bincount(cell.species(start.labels), minlength=len(mu)) / cell.size
-        ground = np.append(start.energy / cell.size, -shares)
-        nodes, weights = _gauss(FROZEN_BELOW, 1.0)  # in T over the final T
-        path = [beta / node * np.append(1.0, cold_mu + node * (mu - cold_mu)) for node in nodes]
-        steps = np.outer(-weights * beta / nodes**2, np.append(1.0, cold_mu))
-        end = beta * np.append(1.0, mu)
-        return self._integrate(start, path, steps, end, end @ ground, ground)
+        start, level = self._heat(start, beta, mu, cold_mu)
+        return self._phase(start, beta * np.append(1.0, mu), level)
+
+    def in_two_legs(self, start: Filling, beta: float, mu: np.ndarray, cold_mu: np.ndarray) -> PlainPhase:
+        """Heat a ground state at `cold_mu`, and then go to `mu` at the final temperature, above any colder phase."""
+        start, heated = self._heat(start, beta, cold_mu, cold_mu)
+        nodes, weights = _gauss(0.0, 1.0, 2 * NODES)
+        corner, end = beta * np.append(1.0, cold_mu), beta * np.append(1.0, mu)
+        path, steps = corner + np.outer(nodes, end - corner), np.outer(weights, end - corner)
+        start, moved = self._integrate(start, path, steps, 0 * end)
+        return self._phase(start, end, heated + moved)
 
     def from_hot(self, start: Filling, beta: float, mu: np.ndarray) -> PlainPhase:
         """Cool the random alloy."""
         nodes, weights = _gauss(0.0, 1.0)
         end = beta * np.append(1.0, mu)
         path, steps = np.outer(nodes, end), np.outer(weights, end)
-        return self._integrate(start, path, steps, end, -self._log_fillings(start.cell), 0 * end)
+        at_infinity = np.array([-self._log_fillings(start.cell), 0.0])
+        start, cooled = self._integrate(start, path, steps, 0 * end)
+        return self._phase(start, end, at_infinity + cooled)
+
+    def _heat(self, start: Filling, beta: float, mu: np.ndarray, cold_mu: np.ndarray) -> tuple[Filling, np.ndarray]:
+        """Return the last filling, and the level with its variance."""
+        cell = start.cell
+        shares = np.bincount(cell.species(start.labels), minlength=len(mu)) / cell.size
+        ground = np.append(start.energy / cell.size, -shares)
+        nodes, weights = _gauss(FROZEN_BELOW, 1.0)  # in T over the final T
+        path = [beta / node * np.append(1.0, cold_mu + node * (mu - cold_mu)) for node in nodes]
+        steps = np.outer(-weights * beta / nodes**2, np.append(1.0, cold_mu))
+        end, gained = self._integrate(start, path, steps, ground)
+        return end, gained + np.array([beta * np.append(1.0, mu) @ ground, 0.0])
 
     def _integrate(
-        self, start: Filling, path: ArrayLike, steps: np.ndarray, end: np.ndarray, level: float, zero: np.ndarray
-    ) -> PlainPhase:
-        """Each point of the `path` is (β, βμ). The means there, less `zero`, times its step add to the `level`."""
-        variance = 0.0
+        self, start: Filling, path: ArrayLike, steps: np.ndarray, zero: np.ndarray
+    ) -> tuple[Filling, np.ndarray]:
+        """Return the last filling, and the change of the level with its variance.
+
+        Each point of the `path` is (β, βμ). The means there, less `zero`, times its step add to the change.
+        """
+        change = np.zeros(2)
         for point, step in zip(path, steps, strict=True):
             start, slopes = self._run(start, point, self.sweeps)
-            level += (slopes.mean(axis=0) - zero) @ step
-            variance += _error(slopes @ step) ** 2
+            change += (slopes.mean(axis=0) - zero) @ step, _error(slopes @ step) ** 2
+        return start, change
+
+    def _phase(self, start: Filling, end: np.ndarray, level_and_variance: np.ndarray) -> PlainPhase:
+        level, variance = level_and_variance
         shares = -self._run(start, end, 3 * self.sweeps)[1][:, 1:]
         covariance = start.cell.size * np.cov(shares.T)
         return PlainPhase(level, float(np.sqrt(variance)), shares.mean(axis=0), _error(shares), covariance)
@@ -101,8 +123,8 @@ class PlainRuns:
         )
 
 
-def _gauss(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+def _gauss(low: float, high: float, count: int = NODES) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
     return low + (high - low) * (nodes + 1) / 2, (high - low) * weights / 2
 
 

@@ -49,7 +49,7 @@ def _with_emt(elements: list[str], budget: int) -> Potential:
 MAKERS = {
     "broken-dome": lambda: read_potential(ROOT / "tests/cases/broken-dome/potential.json"),
     "agcu": lambda: _with_emt(["Ag", "Cu"], 60),
-    "five": lambda: _with_emt(["Ag", "Au", "Cu", "Pd", "Pt"], 120),
+    "five": lambda: _with_emt(["Ag", "Au", "Cu", "Pd", "Pt"], 40),
     "aucu": lambda: _alloy("fcc_Ag-Au-Cu", "fcc:3.9", ["Au", "Cu"]),
     "agaucu": lambda: _alloy("fcc_Ag-Au-Cu", "fcc:4.0", ["Ag", "Au", "Cu"]),
     "motaw": lambda: _alloy("bcc_*", "bcc:3.25", ["Mo", "Ta", "W"]),

@@ -13,7 +13,7 @@ from aiida_csplattice.cli.output import say
 from aiida_csplattice.io.structures.names import source_of
 
 if TYPE_CHECKING:
-    from aiida_csplattice.dataset.reading import Reading
+    from aiida_csplattice.dataset.reading import Reading, Skipped
 
 _LATTICE_OPTIONS = (
     click.option(
@@ -33,6 +33,8 @@ _ENERGY_OPTIONS = (
 )
 #: Frames of one file that are listed by name; files and folders always are. `--json` lists them all.
 _MOST_FRAMES = 25
+#: More frames of one file than this that are left out for one reason are counted, and not listed.
+_MOST_OF_ONE_REASON = 5
 #: Sources that are listed as taken. Past this, their number says enough.
 _MOST_SOURCES = 25
 
@@ -79,12 +81,21 @@ def reading_lines(reading: Reading) -> list[str]:
         lines.append(f"Left out {len(skipped)}:")
     by_source = defaultdict(list)
     for item in skipped:
-        by_source[source_of(item.origin)].append(f"  {item.origin}: {item.reason}")
-    for source, reasons in by_source.items():
-        lines += reasons[:_MOST_FRAMES]
-        if len(reasons) > _MOST_FRAMES:
-            lines.append(f"  {source}: {len(reasons) - _MOST_FRAMES} more, which --json lists")
+        by_source[source_of(item.origin)].append(item)
+    for source, items in by_source.items():
+        lines += _left_out_lines(source, items)
     return lines
+
+
+def _left_out_lines(source: str, items: list[Skipped]) -> list[str]:
+    """Frames of one file that share a reason, such as an element that was not asked for, get one line."""
+    numbers = Counter(item.reason for item in items)
+    common = {reason: number for reason, number in numbers.items() if number > _MOST_OF_ONE_REASON}
+    lines = [f"  {source}, {number} frames: {reason}" for reason, number in common.items()]
+    rest = [f"  {item.origin}: {item.reason}" for item in items if item.reason not in common]
+    if len(rest) > _MOST_FRAMES:
+        rest[_MOST_FRAMES:] = [f"  {source}: {len(rest) - _MOST_FRAMES} more, which --json lists"]
+    return lines + rest
 
 
 def reading_payload(reading: Reading) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def main() -> None:
     with Path(RESULTS_FILE).open("w", encoding="utf-8") as file:
         last = time.monotonic()
         for result in results:
-            now = time.monotonic()
+            now = result.pop("ended", time.monotonic())  # by the child's clock, since this process may read late
             print(json.dumps({**result, "core_seconds": (now - last) * batch["threads"]}), file=file, flush=True)
             last = now
 
@@ -132,7 +132,7 @@ def _work(batch: _Json, starts: list[_Json], sender: Connection) -> None:
         result = compute(
             start, calculator, batch, on_force_call=lambda: sender.send(None), on_error=traceback.print_exception
         )
-        sender.send(result)
+        sender.send({**result, "ended": time.monotonic()})
 
 
 def _end_with_parent() -> None:

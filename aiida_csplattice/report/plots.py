@@ -116,7 +116,7 @@ def _mark_above(axes: Axes, points: np.ndarray, top: float) -> None:
         return
     places = np.unique(above)
     look: dict[str, Any] = {"color": "#52606d", "markersize": 4, "markeredgewidth": 0, "clip_on": False}
-    axes.plot(places, np.full(len(places), top), "^", label="Above the axis", **look)
+    axes.plot(places, np.full(len(places), top), "^", label="Beyond the top", **look)
     note = f"{len(above)} above the axis"
     axes.annotate(note, (1, 1), (0, 4), xycoords="axes fraction", textcoords="offset points", ha="right", fontsize=7)
 

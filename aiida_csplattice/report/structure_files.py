@@ -25,10 +25,12 @@ def frames(
     A starting structure carries the relaxed energy too, so that either file can train a potential.
     """
     scales = {campaign.uuid: json.dumps(campaign.fingerprint, sort_keys=True) for campaign in results.campaigns}
+    # A phase that came from an earlier campaign is on the hull only because it has the scale of these.
+    common = scales[results.campaigns[0].uuid] if results.campaigns else None
     crystals = [phase.start_atoms if starts and phase.start_atoms else phase.crystal for phase in phases]
     energies = [_energy(phase, atoms) for phase, atoms in zip(phases, crystals, strict=True)]
     info: list[dict[str, Any]] = [
-        {"uuid": p.uuid, "parent_lattice": p.lattice, "energy_scale": scales.get(p.campaign)} for p in phases
+        {"uuid": p.uuid, "parent_lattice": p.lattice, "energy_scale": scales.get(p.campaign, common)} for p in phases
     ]
     if starts:
         info = [values | {AFTER_RELAXATION: energy} for values, energy in zip(info, energies, strict=True)]

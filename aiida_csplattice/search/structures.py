@@ -79,7 +79,7 @@ def search(
         >>> for atoms, energy in zip(cells, [-10.9, -11.8, -23.1]):
         ...     atoms.info["energy"] = energy
         >>> data = load_training(cells, "bcc:3.2")
-        >>> potential = fit(data.lattice, data.orderings, data.energies)
+        >>> potential = fit(data.lattice, data.orderings, data.energies, volumes=data.volumes)
         >>> [atoms.get_chemical_formula() for atoms in search(potential, max_atoms=2, window_meV=0, threads=1)]
         ['Mo', 'MoTa', 'Ta']
     """

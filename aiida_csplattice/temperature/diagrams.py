@@ -122,9 +122,9 @@ class PhaseDiagram(_Diagram[BinaryAnswer]):
 
     def _lines(self) -> list[str]:
         answer = self.answer
-        lines = [f"  {each['name']} disappears {_when(each)}" for each in answer.ground_states]
+        lines = [f"  {each['name']} {_end_of(each, 'disappears', 'is still stable')}" for each in answer.ground_states]
         if answer.miscibility_gap:
-            lines.append(f"  The miscibility gap closes {_when(answer.miscibility_gap)}")
+            lines.append(f"  The miscibility gap {_end_of(answer.miscibility_gap, 'closes', 'is still open')}")
         told = {each["temperature_K"] for each in (*answer.ground_states, answer.miscibility_gap) if each}
         for point in answer.special_points:
             if point["temperature_K"] not in told:
@@ -287,9 +287,10 @@ def phase_diagram(
     return diagram_of(*asked).compared_with(*compared)
 
 
-def _when(found: Disappearance) -> str:
+def _end_of(found: Disappearance, ends: str, lasts: str) -> str:
+    """Say where something `ends`, or that it `lasts` as far as it was followed."""
     if found["temperature_K"] is not None:
-        return f"at {kelvin_text(found)}"
+        return f"{ends} at {kelvin_text(found)}"
     if found["above_K"] and found["below_K"]:
-        return f"between {found['above_K']:g} and {found['below_K']:g} K"
-    return f"above {found['above_K']:g} K" if found["above_K"] else f"below {found['below_K']:g} K"
+        return f"{ends} between {found['above_K']:g} and {found['below_K']:g} K"
+    return f"{lasts} at {found['above_K']:g} K" if found["above_K"] else f"{ends} below {found['below_K']:g} K"

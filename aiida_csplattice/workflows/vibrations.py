@@ -82,10 +82,11 @@ class VibratingWorkChain(PoolWorkChain):
                 revive(job, self.runner)
 
         sizes = [len(orm.load_node(self.ctx.vibrating[key]).sites) for key in self._cells_left()]
-        self.report(
-            f"Vibrations by {calculator_name(self.vibrator.plan)}: {len(sizes)} of {len(self.ctx.vibrating)} cells "
-            f"are left, which take at most about {sum(map(most_force_calls, sizes)):,} force calls."
-        )
+        if sizes:
+            self.report(
+                f"Vibrations by {calculator_name(self.vibrator.plan)}: {len(sizes)} of {len(self.ctx.vibrating)} cells "
+                f"are left, which take at most about {sum(map(most_force_calls, sizes)):,} force calls."
+            )
 
     def has_cells_left(self) -> bool:
         """Whether a job is still to be collected, or a cell to be computed."""

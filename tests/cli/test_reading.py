@@ -21,8 +21,14 @@ def test_what_was_taken_and_left_out_is_printed_as_text(capsys):
 
 
 def test_every_file_is_named_but_not_every_frame():
-    skipped = [Skipped(origin.format(n), "bad") for n in range(100) for origin in ("a.xyz#{}", "runs/{}")]
+    skipped = [Skipped(origin.format(n), f"bad by {n}") for n in range(100) for origin in ("a.xyz#{}", "runs/{}")]
     lines = reading_lines(Reading([], skipped))
     assert sum("runs/" in line for line in lines) == 100
     assert "  a.xyz: 75 more, which --json lists" in lines
     assert len(reading_payload(Reading([], skipped))["left_out"]) == 200
+
+
+def test_many_frames_with_one_reason_get_one_line():
+    skipped = [Skipped(f"a.xyz#{n}", "it holds Ag" if n else "cut off") for n in range(40)]
+    lines = reading_lines(Reading([], skipped))
+    assert lines[-2:] == ["  a.xyz, 39 frames: it holds Ag", "  a.xyz#0: cut off"]

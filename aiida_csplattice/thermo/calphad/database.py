@@ -140,5 +140,5 @@ def _cautions(checked: Sequence[Isotherm], coefficients: np.ndarray) -> list[str
     cautions = []
     for model, own in kelvins.items():
         when = f"from {own[0]:g} to {own[-1]:g} K" if len(own) > 1 else f"at {own[0]:g} K"
-        cautions.append(f"The phase {model.label} has a field or a gap {when} that the diagram has not.")
+        cautions.append(f"In the TDB file, {model.label} has a field or a gap {when} that the diagram has not.")
     return cautions

@@ -36,8 +36,9 @@ _SMEARINGS = {
 # The wavefunctions take gigabytes, and the density megabytes. A restart reads the density and the geometry, and finds
 # the wavefunctions again.
 _NO_WAVEFUNCTIONS = {"CONTROL": {"disk_io": "nowf"}}
-# Ry/atom. The final run needs no forces, and this is a thousandth of a meV.
-_FINAL_CONV_THR = 1e-7
+# Ry/atom. The final run needs no forces, and this is a hundredth of a meV. From the relaxation's density,
+# its first iteration is often as good as that.
+_FINAL_CONV_THR = 1e-6
 # Å over which the dipole correction's sawtooth potential falls back, in the middle of the vacuum.
 _SAWTOOTH_STEP = 1.0
 # Å^3 that an atom of a sheet is taken to fill. The vacuum dilutes the stress, so its limit is tightened in proportion.
