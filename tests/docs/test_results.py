@@ -116,6 +116,8 @@ def test_sharing(cuau, aiida_config_factory, tmp_path):
             page.swap |= {"Nb": "Ag", "Ta": "Au", "W": "Cu", "bcc": "fcc"}  # EMT's metals
             ternary = page.run("--from", "--relaxer", "emt", "--protocol", "fast", "--max-atoms", 2, "--budget", 1)
             assert ternary["relaxations"] == 1 and formulas(ternary["stable"]) >= {"Ag", "Au", "AuCu", "Cu"}
+            written = read(Path(ternary["out"], "relaxed.extxyz"), ":")
+            assert len({str(atoms.info["energy_scale"]) for atoms in written}) == 1  # the inherited phases have it too
 
             set_up_vasp(computer="my-cluster")
             page.swap["ID"] = with_vasp

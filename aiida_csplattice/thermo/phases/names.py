@@ -48,13 +48,19 @@ class Names:
         self.of_lattice = _lattice_names([each.alloy for each in lattices])
         self._of_ground: dict[GroundBranch, Name] = {}
         self._of_state: dict[LatticeState, Name] = {}
+        self._of_fields: dict[Phase, Name] = {}
 
     def of(self, phase: Phase) -> Name:
-        """Name one phase."""
-        return self.of_field([phase])
+        """Name one phase. If its field has been named, it has that name."""
+        return self._of_fields.get(phase) or self._named([phase])
 
     def of_field(self, phases: Sequence[Phase]) -> Name:
         """Name a phase that is known at several compositions."""
+        name = self._named(phases)
+        self._of_fields |= dict.fromkeys(phases, name)
+        return name
+
+    def _named(self, phases: Sequence[Phase]) -> Name:
         if isinstance(phases[0].branch, CompoundBranch):
             return self.of_crystal(phases[0].branch)
         alloy, symmetry = phases[0].lattice_state.source, phases[0].symmetry

@@ -7,7 +7,7 @@ import numpy as np
 from aiida_csplattice.errors import InputError
 from aiida_csplattice.formulas import formula
 from aiida_csplattice.potentials.base import Potential
-from aiida_csplattice.thermo.phases.equilibrium import Equilibrium
+from aiida_csplattice.thermo.phases.equilibrium import Equilibrium, Phase
 from aiida_csplattice.thermo.phases.solver import LOCATING, Precision
 from aiida_csplattice.thermo.questions.changes import is_decided
 from aiida_csplattice.thermo.questions.fields import middle_x
@@ -52,6 +52,7 @@ def whole_curve(study: Study, beta: float) -> list[Equilibrium]:
 
 def curve_rows(study: Study, equilibria: Sequence[Equilibrium], axis: int) -> list[Row]:
     """Return a row for each phase of each equilibrium. Two phases that coexist have one chemical potential."""
+    _name_fields(study, equilibria)
     rows = []
     for equilibrium in equilibria:
         mu = study.alloy.chemical_potentials(equilibrium.conditions)[axis]
@@ -63,6 +64,18 @@ def curve_rows(study: Study, equilibria: Sequence[Equilibrium], axis: int) -> li
     for row, error in zip(rows, _potential_errors(study, equilibria, axis), strict=True):
         row["potential_std_eV"] = float(error)
     return rows
+
+
+def _name_fields(study: Study, equilibria: Sequence[Equilibrium]) -> None:
+    """Give one name to all phases of a kind that follow each other with no plateau between them."""
+    fields: list[list[Phase]] = []
+    for equilibrium in equilibria:
+        for phase in equilibrium.phases:
+            if not fields or phase is not equilibrium.phases[0] or phase.kind != fields[-1][-1].kind:
+                fields.append([])
+            fields[-1].append(phase)
+    for phases in fields:
+        study.names.of_field(phases)
 
 
 def _potential_errors(study: Study, equilibria: Sequence[Equilibrium], axis: int) -> np.ndarray:
