@@ -225,7 +225,8 @@ class IsothermalSections(_Diagram[SectionsAnswer]):
         caption = (
             f"Isothermal sections of {'-'.join(answer.species)}, from Monte Carlo on {answer.cell_sites} sites. "
             "Two-phase regions are grey with their tie lines, and three-phase triangles are blue. Dashed lines are "
-            f"changes of order at which no two-phase region was resolved. Crosses are {UNRESOLVED}. The potential's "
+            f"changes of order at which no two-phase region was resolved. Crosses are {UNRESOLVED}, and dotted "
+            "lines lead to the phases that they may separate into. The potential's "
             f"error, {answer.random_std_meV:.1f} meV/atom for the random alloy, is not drawn. {answer.notes[0]}"
         )
         files = {

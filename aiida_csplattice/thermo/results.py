@@ -13,6 +13,8 @@ PointKind = Literal["critical", "congruent", "order-disorder", "peritectoid", "e
 
 #: The name that stands for the phases wherever the runs do not establish them.
 UNRESOLVED = "unresolved"
+#: In a section, a phase that an unresolved composition may separate into.
+DOUBTFUL_END = "doubtful end"
 
 
 class Temperature(TypedDict):

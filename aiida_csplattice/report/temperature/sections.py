@@ -14,7 +14,7 @@ from aiida_csplattice.report.figures import paper_style
 from aiida_csplattice.report.labels import typeset_name
 from aiida_csplattice.report.marks import FAINT, INK
 from aiida_csplattice.report.temperature.style import THREE_PHASES, TWO_PHASES, new_figure, prototype_in, shared_name
-from aiida_csplattice.thermo.results import UNRESOLVED, Row, SectionsAnswer
+from aiida_csplattice.thermo.results import DOUBTFUL_END, UNRESOLVED, Row, SectionsAnswer
 
 _TRIANGLE = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, np.sqrt(3) / 2]])
 _COLUMNS = 2
@@ -22,6 +22,8 @@ _COLUMNS = 2
 _JOINED = 0.2
 #: A region reaches a side of a triangle whose ends are within this of those of its last tie line.
 _MEETS = 0.12
+#: A tie line is drawn if one of its ends is this far from that of the one before.
+_TIE_SPACING = 0.025
 #: A name is put on a point that is this far from all else.
 _ROOM = 0.025
 
@@ -89,10 +91,19 @@ def _draw_ties(axes: Axes, plane: Plane, rows: list[Row]) -> None:
     for ties in regions.values():
         ends = np.array([*_side_beside(ties[0], sides), *ties, *_side_beside(ties[-1], sides)])
         axes.fill(*np.vstack([ends[:, 0], ends[::-1, 1]]).T, color=TWO_PHASES, linewidth=0)
-        axes.plot(*np.transpose(ties, (2, 1, 0)), color=FAINT, linewidth=0.5)
+        axes.plot(*np.transpose(_spaced(ties), (2, 1, 0)), color=FAINT, linewidth=0.5)
         axes.plot(*np.transpose(ends, (2, 0, 1)), color=INK, linewidth=1, marker="." if len(ends) == 1 else "")
     for corners in triangles:
         axes.fill(*corners.T, facecolor=THREE_PHASES, edgecolor=INK, linewidth=0.7, zorder=2)
+
+
+def _spaced(ties: list[np.ndarray]) -> list[np.ndarray]:
+    """Those of a region's tie lines that are far enough apart to be drawn."""
+    kept = ties[:1]
+    for tie in ties[1:]:
+        if np.linalg.norm(tie - kept[-1], axis=1).max() > _TIE_SPACING:
+            kept.append(tie)
+    return kept
 
 
 def _side_beside(tie: np.ndarray, sides: list[np.ndarray]) -> list[np.ndarray]:
@@ -103,6 +114,11 @@ def _side_beside(tie: np.ndarray, sides: list[np.ndarray]) -> list[np.ndarray]:
 
 def _draw_points(axes: Axes, plane: Plane, rows: list[Row]) -> None:
     axes.plot(*plane([row for row in rows if row["kind"] == UNRESOLVED]).T, "x", color=FAINT, markersize=3)
+    for row in rows:
+        if row["kind"] == UNRESOLVED:
+            overall = row
+        elif row["kind"] == DOUBTFUL_END:
+            axes.plot(*plane([overall, row]).T, ":", color=FAINT, linewidth=0.7)
     by_prototypes = defaultdict(list)
     for row in (row for row in rows if row["kind"] == "order boundary"):
         by_prototypes[frozenset(map(prototype_in, row["phase"].split(" | ")))].append(row)

@@ -17,7 +17,7 @@ from aiida_csplattice.thermo.phases.links import are_one_phase
 from aiida_csplattice.thermo.phases.solver import LOCATING, MAPPING, Solver
 from aiida_csplattice.thermo.questions.study import Study
 from aiida_csplattice.thermo.questions.temperatures import disorder_temperature, even_temperatures
-from aiida_csplattice.thermo.results import UNRESOLVED, Row, SectionsAnswer
+from aiida_csplattice.thermo.results import DOUBTFUL_END, UNRESOLVED, Row, SectionsAnswer
 from aiida_csplattice.thermo.settings import DiagramSettings
 from aiida_csplattice.thermo.units import beta_of
 
@@ -265,12 +265,17 @@ class SectionsQuestion:
         return rows
 
     def _points(self, section: Section) -> list[Row]:
-        """Compositions with one phase, those that are unresolved, and those on a change of order."""
+        """Compositions with one phase, those that are unresolved, and those on a change of order.
+
+        One that is unresolved is followed by the phases that it may separate into.
+        """
         study, at = self.study, {"temperature_K": section.kelvin}
         rows = []
         for each in section.found:
             if not each.is_established:
                 rows.append(at | {"kind": UNRESOLVED, "phase": UNRESOLVED} | study.shares(each.x))
+                ends = each.phases if each.has_converged and len(each.phases) > 1 else []
+                rows += [at | {"kind": DOUBTFUL_END, "phase": UNRESOLVED} | study.shares(end.x) for end in ends]
             elif len(each.phases) == 1:
                 rows.append(
                     at | {"kind": "one phase", "phase": study.names.of(each.phases[0]).text} | study.shares(each.x)

@@ -1,0 +1,75 @@
+"""How far a higher cutoff or a finer mesh moves the margins of the stable phases in `examples/nb-w-dft`.
+
+python benchmarks/espresso_precision.py 40/240/0.3 50/300/0.3    # each is ecutwfc/ecutrho/kspacing
+python benchmarks/espresso_precision.py 40/240/0.1 40/240/0.07 --phases Nb W
+
+It needs pw.x on PATH, and SSSP efficiency in CSPLATTICE_SSSP. Each phase gets a static run in its relaxed cell under
+both settings, and the difference is added to its energy. So a cutoff can be tested on a coarse and cheap mesh.
+"""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.espresso import Espresso, EspressoProfile
+from ase.io import read
+from espresso_cutoff import INPUTS, PSEUDOPOTENTIALS
+
+from aiida_csplattice.hull.lower import Hull
+from aiida_csplattice.relax.plane_waves import cheapest_mesh
+
+RELAXED = Path(__file__).resolve().parents[1] / "examples/nb-w-dft/relaxed.extxyz"
+#: In Ry. It is under 0.1 meV/atom, and no forces are needed.
+CONVERGENCE = 5e-6
+
+
+def static_energy(structure: Atoms, settings: str) -> float:
+    """Return the energy in meV/atom."""
+    ecutwfc, ecutrho, kspacing = map(float, settings.split("/"))
+    inputs = INPUTS | {"ecutwfc": ecutwfc, "ecutrho": ecutrho, "conv_thr": CONVERGENCE}
+    atoms = structure.copy()
+    with tempfile.TemporaryDirectory() as folder:
+        atoms.calc = Espresso(
+            profile=EspressoProfile("pw.x", os.environ["CSPLATTICE_SSSP"]),
+            directory=folder,
+            pseudopotentials=PSEUDOPOTENTIALS,
+            input_data=inputs | {"tstress": False, "disk_io": "none"},
+            kpts=cheapest_mesh(atoms, kspacing),
+        )
+        return 1000 * atoms.get_potential_energy() / len(atoms)
+
+
+def margins(shares: np.ndarray, energies: np.ndarray) -> list[float]:
+    """Return how far each compound lies below the hull of all the other phases."""
+    found = []
+    for row in range(len(shares)):
+        others = np.arange(len(shares)) != row
+        found.append(Hull(shares[others], energies[others]).energy_at(shares[row])[0] - energies[row])
+    return found
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("settings", nargs=2)
+    parser.add_argument("--phases", nargs="+", help="Formulas. The other phases keep their energies.")
+    arguments = parser.parse_args()
+
+    lowest: dict[str, Atoms] = {}
+    for atoms in sorted(read(RELAXED, ":"), key=lambda atoms: atoms.get_potential_energy() / len(atoms)):
+        lowest.setdefault(atoms.get_chemical_formula(empirical=True), atoms)
+    shares = np.array([[atoms.symbols.count(name) / len(atoms) for name in ("Nb", "W")] for atoms in lowest.values()])
+    energies = np.array([1000 * atoms.get_potential_energy() / len(atoms) for atoms in lowest.values()])
+    changes = np.zeros(len(lowest))
+    for row, (formula, atoms) in enumerate(lowest.items()):
+        if arguments.phases is None or formula in arguments.phases:
+            first, second = (static_energy(atoms, settings) for settings in arguments.settings)
+            changes[row] = second - first
+            print(f"{formula}: {first:.2f} meV/atom, and then {changes[row]:+.2f}", flush=True)
+    for formula, before, after in zip(
+        lowest, margins(shares, energies), margins(shares, energies + changes), strict=True
+    ):
+        if np.isfinite(before):
+            print(f"The margin of {formula} goes from {before:.2f} to {after:.2f} meV/atom.")
