@@ -18,7 +18,7 @@ _SAME_COMPOSITION = 1e-6  # in any atom fraction
 _NEAR = 0.25
 _ENOUGH_NEAR = 3  # disordered cells, so that the luck of one does not decide
 _NAMED = 6  # end members or pairs in one sentence
-_IN_A_CAMPAIGN = "in a campaign, with the key `disordered: 12`"
+_IN_A_CAMPAIGN = "in a campaign, with the key `disordered: 12` and room in its budget"
 
 Kind = Literal["end_members", "unmixed", "only_binaries", "no_disordered", "few_disordered", "misfit", "unknown"]
 
