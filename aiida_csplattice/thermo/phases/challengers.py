@@ -88,7 +88,7 @@ def _has_hidden_order(run: Run, known: State) -> bool:
     """Whether a run has an order that the cell of a known state could not show."""
     if not isinstance(known, LatticeState) or known.end.cell is run.cell or known.order.symmetry != DISORDERED:
         return False
-    return is_blind_to(known, order_of(run.cell, run.some_frames(_ORDER_FRAMES), known=()))
+    return is_blind_to(known, order_of(run.cell, run.some_frames(_ORDER_FRAMES), known.source.ground_symmetries))
 
 
 def perfect_crystal(alloy: Alloy, sampler: Sampler, state: LatticeState) -> Ordering | None:

@@ -22,6 +22,8 @@ from aiida_csplattice.thermo.sampling.runs import Sampler
 
 #: A phase that does not survive a step this short is no phase.
 _SHORTEST_STEP = 3e-4
+#: A level that is this little above its ground state's moves no boundary.
+_NEGLIGIBLE_EXCESS = 1e-4
 #: A search for other phases holds within this distance, and within this share of the temperature.
 _CHALLENGE_HOLDS, _CHALLENGE_HOLDS_IN_T = 0.03, 0.02
 
@@ -38,7 +40,8 @@ class _Job(NamedTuple):
 def _is_too_high(branch: SampledBranch, origin: GroundBranch) -> bool:
     """A run only ever lowers the free energy. So one that has left its ground state must end below it."""
     has_left = np.abs(branch.state.slopes[1:] - origin.slopes[1:]).max(initial=0.0) * branch.state.size > 1
-    return bool(has_left and not branch.handicap and branch.level > origin.at(branch.state.conditions)[0])
+    excess = branch.level - origin.at(branch.state.conditions)[0]
+    return bool(has_left and not branch.handicap and excess > _NEGLIGIBLE_EXCESS)
 
 
 class LatticePhases:
@@ -147,30 +150,31 @@ class LatticePhases:
         """Make runs and add their states. Return how many of the phases that were followed did not survive."""
         failures = 0
         for job, state in zip(jobs, self.sampler.map(self._measure, jobs), strict=True):
-            branch = self._add(state, job.origin)
+            branch = self._instead_of_blind(self._add(state, job.origin), job.sweeps)
             if isinstance(job.origin, GroundBranch):
                 job.origin.tried.append(branch)
                 if _is_too_high(branch, job.origin):
                     self.anchor(branch)
             elif isinstance(job.origin, SampledBranch):
                 failures += not self._has_survived(job.origin, branch)
-            self._replace_blind(branch, job.sweeps)
         return failures
 
-    def _replace_blind(self, new: SampledBranch, sweeps: int) -> None:
+    def _instead_of_blind(self, new: SampledBranch, sweeps: int) -> SampledBranch:
         """A weak order hardly changes the slopes, so a cell that it does not fit shows its phase as disordered.
 
-        Such a state gives way to the ordered one that it is linked to. If it is new, the other cell runs in its place.
+        Such a state gives way to the ordered one that it is linked to. If it is the `new` one, the ordered cell runs
+        in its place. Return the branch that then stands for the new conditions.
         """
         linked = self.free_energies.linked_to(new)
-        for other in linked:
-            if not new.handicap and is_blind_to(other.state, new.state.order):
-                self.free_energies.retire(other)
         ordered = [other for other in linked if not other.handicap and is_blind_to(new.state, other.state.order)]
         if ordered:
             self.free_energies.retire(new)
             job = _Job(ordered[0].state.end, new.state.conditions, sweeps, ordered[0])
-            self._add(self._measure(job, self.sampler.rng), job.origin)
+            new = self._add(self._measure(job, self.sampler.rng), job.origin)
+        for other in self.free_energies.linked_to(new):
+            if not new.handicap and is_blind_to(other.state, new.state.order):
+                self.free_energies.retire(other)
+        return new
 
     def _measure(self, job: _Job, rng: np.random.Generator) -> LatticeState:
         doublings = self.effort.doublings if job.sweeps == self.effort.ordinary else 0

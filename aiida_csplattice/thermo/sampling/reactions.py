@@ -23,6 +23,8 @@ from aiida_csplattice.thermo.sampling.sites import MixingSites
 _MOST_STEPS = 12
 #: The sets of steps that are tried for one length of reaction.
 _MOST_TRIED = 300_000
+#: The shortest reactions are drawn at least so many times as often as those along a limit.
+_SHORTEST_PER_OTHER = 3
 
 
 class Step(NamedTuple):
@@ -110,11 +112,14 @@ class Rules:
         Where two limits meet, as in a host with no ion of variable valence, every single step breaks one of them. So
         there are reactions along each limit too, unless those are too long.
         """
-        reactions = self._reactions(self.equations)
+        shortest, along_limits = self._reactions(self.equations), []
         for row in self.limits[0]:
             with suppress(InputError):
-                reactions += self._reactions(np.vstack([self.equations, row]))
-        return self._as_arrays(list(dict.fromkeys(reactions)))
+                along_limits += self._reactions(np.vstack([self.equations, row]))
+        along_limits = [reaction for reaction in dict.fromkeys(along_limits) if reaction not in shortest]
+        # Those can be many, and are seldom accepted. So the shortest are listed often enough to be drawn more.
+        repeats = 1 + _SHORTEST_PER_OTHER * len(along_limits) // len(shortest)
+        return self._as_arrays(repeats * shortest + along_limits)
 
     @cached_property
     def canonical(self) -> Reactions:

@@ -146,7 +146,7 @@ class Sampler:
         _fill_record(start, weights, canonical, rng, record)
         if self._stop[0]:
             raise KeyboardInterrupt
-        self._moves.append(record.sweeps * record.frames.size)
+        self._moves.append(record.sweeps * len(record.frames) * (cell.size + len(cell.nearby)))
         means, expected = record.sums / record.sweeps, record.expected / record.sweeps
         return Run(cell, record.sweeps, record.last, means, expected, record.frames, np.zeros(len(means)))
 

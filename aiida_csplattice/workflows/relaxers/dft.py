@@ -131,10 +131,14 @@ class DftRelaxer(Relaxer):
         """
         structure = start if arranged(start) is start else arrange_structure(start)
         predicted = start.base.attributes.get(TAG, {}).get("predicted_volume")
-        if predicted is None or self._relax == "ions" or self.settings.defaults < 3:
+        if predicted is None or not self._frees_volume() or self.settings.defaults < 3:
             return structure
         ratio = predicted * len(start.sites) / start.get_cell_volume()
         return scale_volume(structure, orm.Float(min(max(ratio, 1 / _LARGEST_SCALING), _LARGEST_SCALING)))
+
+    def _frees_volume(self) -> bool:
+        """Tell whether a relaxation can undo a scaling of the cell."""
+        return self.fingerprint["relaxation"] in ("full", "volume")
 
     def follow_up(self, start: orm.StructureData, moments: list[float], runs: Runs) -> Step:
         """Return the next run of a spin state that has not ended."""
@@ -258,16 +262,13 @@ class DftRelaxer(Relaxer):
             return float(of_metals[final])
         return float(self.plan.get("final_kspacing" if final else "kspacing", self.plan["kspacing"]))
 
-    def _chooses_mesh(self, atoms: Atoms) -> bool:
-        """Tell whether a run gets its mesh from here, and not by the plugin's rule for a spacing.
-
-        A plugin relaxes again whenever a changed cell needs one more point. That is a waste if a denser run follows.
-        """
+    def _has_own_mesh(self, atoms: Atoms) -> bool:
+        """Tell whether a cell's mesh may be denser than its spacing asks. One spacing for all runs is kept exactly."""
         has_denser_run = self._kspacing(atoms, final=True) != self._kspacing(atoms, final=False)
         return has_denser_run and self.settings.defaults >= 3
 
     def _mesh(self, step: Step) -> list[int]:
-        rule = cheapest_mesh if self._chooses_mesh(step.atoms) and self.settings.symmetry else k_mesh
+        rule = cheapest_mesh if self._has_own_mesh(step.atoms) and self.settings.symmetry else k_mesh
         return rule(step.atoms, self._kspacing(step.atoms, final=step.final))
 
     def _kpoints(self, step: Step) -> orm.KpointsData:

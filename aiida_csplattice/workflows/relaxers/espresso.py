@@ -114,7 +114,8 @@ class EspressoRelaxer(DftRelaxer):
         if not own_flags and (pools := self._parallel(step)[0]) > 1:
             pw["parallelization"] = {"npool": pools}
         base: dict[str, Any] = {"pw": pw}
-        if self._chooses_mesh(step.atoms):
+        # Given a spacing, the plugin relaxes again whenever a changed cell needs one more point.
+        if self._has_own_mesh(step.atoms) and "kpoints_force_parity" not in str(self.settings.overrides):
             base["kpoints"] = self._kpoints(step)
         else:
             base["kpoints_distance"] = self._kspacing(step.atoms, final=step.final)

@@ -25,7 +25,7 @@ from aiida_csplattice.io.dft.settings import vasp_settings
 from aiida_csplattice.lattice.parent import Lattice
 from aiida_csplattice.lattice.slabs import fixed_mask
 from aiida_csplattice.protocols import merge, preset
-from aiida_csplattice.relax.plane_waves import faces_differ, vacuum_centre
+from aiida_csplattice.relax.plane_waves import faces_differ, k_mesh, vacuum_centre
 from aiida_csplattice.relax.settings import VaspSettings
 from aiida_csplattice.relax.spins import is_magnetic
 from aiida_csplattice.workflows.relaxers.base import Request
@@ -154,9 +154,10 @@ class VaspRelaxer(DftRelaxer):
             "potential_mapping": self.plan["mapping"],
             "calc": {"metadata": {"options": options}},
         }
-        # aiida-vasp's structures are periodic in all directions, so it cannot make a slab's mesh itself.
-        if step.atoms.pbc.all() and not self._chooses_mesh(step.atoms):
-            vasp["kpoints_spacing"] = self._kspacing(step.atoms, final=step.final) / tau
+        # From a spacing, aiida-vasp makes the plain mesh anew as the cell changes. It takes a slab to be periodic.
+        spacing = self._kspacing(step.atoms, final=step.final)
+        if step.atoms.pbc.all() and self._mesh(step) == k_mesh(step.atoms, spacing):
+            vasp["kpoints_spacing"] = spacing / tau
         else:
             vasp["kpoints"] = self._kpoints(step)
         if (fixed := fixed_mask(step.atoms)).any():
@@ -183,6 +184,9 @@ class VaspRelaxer(DftRelaxer):
             "steps": _IONIC_STEPS,
             **(_AGAIN_IF_CHANGED if self.settings.defaults > 1 else {}),
         }
+
+    def _frees_volume(self) -> bool:
+        return super()._frees_volume() and "lattice_constraints" not in self.plan["incar"]
 
     def _keeps_volume(self, step: Step) -> bool:
         """Tell whether this is a sheet that relaxes its plane at constant volume (ISIF = 4).

@@ -72,10 +72,10 @@ def test_moments_are_kept_for_the_static_run_and_the_lower_state_wins(spec):
     assert (static["magmom"], static["ismear"], first["nsw"], static.get("nsw")) == ([0, 0, 0, MOMENT], -5, 40, None)
 
 
-@pytest.mark.parametrize(("relax", "volume"), [("full", 11.6), ("ions", 3.8**3 / 4)])
-def test_a_cell_that_relaxes_begins_at_its_predicted_volume(spec, relax, volume):
+@pytest.mark.parametrize(("incar", "volume"), [({}, 11.6), ({"isif": 4}, 3.8**3 / 4)])
+def test_a_cell_whose_volume_relaxes_begins_at_its_predicted_one(spec, incar, volume):
     start = tagged_structure(Start.from_atoms(fcc("Cu"), purpose="search", predicted_volume=11.6)).store()
-    first = calculations(run_job(make_relaxer(spec(relax=relax), CU_AU), {"start": start}))[0]
+    first = calculations(run_job(make_relaxer(spec(incar=incar), CU_AU), {"start": start}))[0]
     assert read_poscar(first.base.repository.get_object_content("POSCAR")).get_volume() == pytest.approx(volume)
     assert start.uuid in data_ancestors(first)
 
