@@ -132,10 +132,7 @@ def scan(solver: Solver, beta: float, precision: Precision = MAPPING, spacing: f
 
 def _is_overtaken(old: Equilibrium, new: Equilibrium) -> bool:
     """Whether the middle of one of two equilibria lies within the two-phase range of the other."""
-    for inner, outer in ((old, new), (new, old)):
-        if lowest_x(outer) < middle_x(inner) < highest_x(outer):
-            return True
-    return False
+    return lowest_x(new) < middle_x(old) < highest_x(new) or lowest_x(old) < middle_x(new) < highest_x(old)
 
 
 def _next_composition(
