@@ -1,10 +1,10 @@
 """How far a higher cutoff or a finer mesh moves the margins of the stable phases in `examples/nb-w-dft`.
 
-python benchmarks/espresso_precision.py 40/240/0.3 50/300/0.3    # each is ecutwfc/ecutrho/kspacing
-python benchmarks/espresso_precision.py 40/240/0.1 40/240/0.07 --phases Nb W
+python benchmarks/espresso_precision.py 50/300/0.3 --against 40/240/0.3    # each is ecutwfc/ecutrho/kspacing
+python benchmarks/espresso_precision.py 40/240/0.08 --phases W NbW7
 
-It needs pw.x on PATH, and SSSP efficiency in CSPLATTICE_SSSP. Each phase gets a static run in its relaxed cell under
-both settings, and the difference is added to its energy. So a cutoff can be tested on a coarse and cheap mesh.
+It needs pw.x on PATH, and SSSP efficiency in CSPLATTICE_SSSP. Each phase gets a static run in its relaxed cell. That
+is set against its stored energy, or against a second run, so that a cutoff can be tested on a coarse and cheap mesh.
 """
 
 import argparse
@@ -22,24 +22,29 @@ from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.relax.plane_waves import cheapest_mesh
 
 RELAXED = Path(__file__).resolve().parents[1] / "examples/nb-w-dft/relaxed.extxyz"
-#: In Ry. It is under 0.1 meV/atom, and no forces are needed.
-CONVERGENCE = 5e-6
+#: In Ry: for the cell, and on a fine mesh for each atom. Both are under 0.1 meV/atom.
+CONVERGENCE, FINE_CONVERGENCE = 5e-6, 5e-6
+COARSE = 0.3
 
 
 def static_energy(structure: Atoms, settings: str) -> float:
-    """Return the energy in meV/atom."""
+    """Return the energy in meV/atom. A fine mesh begins with the density of a coarse one."""
     ecutwfc, ecutrho, kspacing = map(float, settings.split("/"))
-    inputs = INPUTS | {"ecutwfc": ecutwfc, "ecutrho": ecutrho, "conv_thr": CONVERGENCE}
+    inputs = INPUTS | {"ecutwfc": ecutwfc, "ecutrho": ecutrho, "tstress": False, "disk_io": "nowf"}
+    inputs["conv_thr"] = CONVERGENCE
     atoms = structure.copy()
     with tempfile.TemporaryDirectory() as folder:
-        atoms.calc = Espresso(
-            profile=EspressoProfile("pw.x", os.environ["CSPLATTICE_SSSP"]),
-            directory=folder,
-            pseudopotentials=PSEUDOPOTENTIALS,
-            input_data=inputs | {"tstress": False, "disk_io": "none"},
-            kpts=cheapest_mesh(atoms, kspacing),
-        )
-        return 1000 * atoms.get_potential_energy() / len(atoms)
+        for spacing in [COARSE, kspacing] if kspacing < COARSE else [kspacing]:
+            atoms.calc = Espresso(
+                profile=EspressoProfile("pw.x", os.environ["CSPLATTICE_SSSP"]),
+                directory=folder,
+                pseudopotentials=PSEUDOPOTENTIALS,
+                input_data=inputs,
+                kpts=cheapest_mesh(atoms, spacing),
+            )
+            energy = atoms.get_potential_energy()
+            inputs = inputs | {"startingpot": "file", "conv_thr": FINE_CONVERGENCE * len(atoms)}
+    return 1000 * energy / len(atoms)
 
 
 def margins(shares: np.ndarray, energies: np.ndarray) -> list[float]:
@@ -53,7 +58,8 @@ def margins(shares: np.ndarray, energies: np.ndarray) -> list[float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("settings", nargs=2)
+    parser.add_argument("settings")
+    parser.add_argument("--against", help="The settings of a second run. Default: the stored energy.")
     parser.add_argument("--phases", nargs="+", help="Formulas. The other phases keep their energies.")
     arguments = parser.parse_args()
 
@@ -65,11 +71,10 @@ if __name__ == "__main__":
     changes = np.zeros(len(lowest))
     for row, (formula, atoms) in enumerate(lowest.items()):
         if arguments.phases is None or formula in arguments.phases:
-            first, second = (static_energy(atoms, settings) for settings in arguments.settings)
-            changes[row] = second - first
-            print(f"{formula}: {first:.2f} meV/atom, and then {changes[row]:+.2f}", flush=True)
-    for formula, before, after in zip(
-        lowest, margins(shares, energies), margins(shares, energies + changes), strict=True
-    ):
+            before = static_energy(atoms, arguments.against) if arguments.against else energies[row]
+            changes[row] = static_energy(atoms, arguments.settings) - before
+            print(f"{formula}: {changes[row]:+.2f} meV/atom", flush=True)
+    stored, moved = margins(shares, energies), margins(shares, energies + changes)
+    for formula, before, after in zip(lowest, stored, moved, strict=True):
         if np.isfinite(before):
             print(f"The margin of {formula} goes from {before:.2f} to {after:.2f} meV/atom.")

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.cluster.hierarchy import fclusterdata
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
@@ -20,6 +21,8 @@ _TRIANGLE = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, np.sqrt(3) / 2]])
 _COLUMNS = 2
 #: Points of one phase or of one change of order that lie within this of each other are joined.
 _JOINED = 0.2
+#: Points of a change of order that lie within this of each other are one.
+_SCATTER = 0.055
 #: A region reaches a side of a triangle whose ends are within this of those of its last tie line.
 _MEETS = 0.12
 #: A tie line is drawn if one of its ends is this far from that of the one before.
@@ -123,11 +126,19 @@ def _draw_points(axes: Axes, plane: Plane, rows: list[Row]) -> None:
     for row in (row for row in rows if row["kind"] == "order boundary"):
         by_prototypes[frozenset(map(prototype_in, row["phase"].split(" | ")))].append(row)
     for own in by_prototypes.values():
-        points = plane(own)
+        points = _merged(plane(own))
         tree = minimum_spanning_tree(cdist(points, points)).tocoo()
         for a, b in np.transpose([tree.row, tree.col])[tree.data < _JOINED]:
             axes.plot(*points[[a, b]].T, "--", color=INK, linewidth=0.9)
         axes.plot(*points.T, ".", color=INK, markersize=2)
+
+
+def _merged(points: np.ndarray) -> np.ndarray:
+    """Points on a change of order scatter across it. Those near each other give way to their mean."""
+    if len(points) < 2:
+        return points
+    groups = fclusterdata(points, _SCATTER, criterion="distance", method="complete")
+    return np.array([points[groups == group].mean(axis=0) for group in np.unique(groups)])
 
 
 def _name_phases(axes: Axes, plane: Plane, alone: list[Row], ties: list[Row]) -> None:
