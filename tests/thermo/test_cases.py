@@ -65,9 +65,14 @@ def test_the_triangular_antiferromagnet_has_wanniers_entropy_and_no_transition(c
 
 @pytest.mark.slow
 def test_hard_hexagons_order_continuously(case):
-    csplattice(*case("hard-hexagons"))
-    assert table("boundaries").empty
-    assert table("order_boundaries")["x"].tolist() == pytest.approx([0.2764], abs=0.01)
+    command, misses = case("hard-hexagons"), []
+    for seed in range(10):
+        csplattice(*command, "--seed", seed, "--overwrite")
+        assert table("boundaries").empty
+        (row,) = table("order_boundaries").to_dict("records")
+        misses.append(row["x"] - 0.2764)
+        assert abs(misses[-1]) < 3 * row["x_std"]
+    assert np.sqrt(np.mean(np.square(misses))) < 0.008
 
 
 @pytest.mark.extended

@@ -18,6 +18,7 @@ from aiida_csplattice.thermo.phases.compounds import CompoundBranch
 from aiida_csplattice.thermo.phases.crystals import Crystals
 from aiida_csplattice.thermo.phases.equilibrium import Equilibrium, Phase
 from aiida_csplattice.thermo.phases.lattice_phases import LatticePhases
+from aiida_csplattice.thermo.phases.state import State
 from aiida_csplattice.thermo.phases.tangent import Tangent, common_tangent, lowest
 
 
@@ -72,6 +73,12 @@ class Solver:
     def lattice_of(self, phase: Phase) -> LatticePhases:
         """Return the lattice of a phase that is no compound."""
         return next(lattice for lattice in self.lattices if lattice.alloy is phase.state.source)
+
+    def states_at(self, beta: float) -> list[State]:
+        """Return every run of a temperature that counts as a phase."""
+        sampled = (branch for lattice in self.lattices for branch in lattice.free_energies.sampled)
+        sound = (branch.state for branch in sampled if not (branch.is_retired or branch.handicap))
+        return [state for state in sound if state.conditions[0] == beta]
 
     def fit(self, unless_fewer_than: int = 1) -> None:
         """Fit the levels of each lattice's free energies again, unless too few of its links are new."""

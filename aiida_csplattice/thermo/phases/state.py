@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_csplattice.thermo.phases.alloy import Alloy
 from aiida_csplattice.thermo.sampling.cell import Cell, Filling
-from aiida_csplattice.thermo.sampling.order import CRITICAL_SHARPNESS, Spectrum, Symmetry, overlap
+from aiida_csplattice.thermo.sampling.order import CRITICAL_SHARPNESS, DISORDERED, Spectrum, Symmetry, overlap
 from aiida_csplattice.thermo.sampling.records import COUNTS, ENERGY
 from aiida_csplattice.thermo.sampling.runs import Run, Sampler
 from aiida_csplattice.thermo.sampling.statistics import equilibration, mean_covariance
@@ -23,6 +23,9 @@ _LEAST_SAMPLES = 12
 _UNDECIDED = 2.5
 #: A state is frozen if more than this share of its intensity lasts and is not in Bragg peaks.
 _FROZEN = 0.3
+#: A disordered state of which a share between these lasts may be growing domains. Above that, no longer run helps.
+_SLOW, _STUCK = 0.1, 0.6
+_DOUBLINGS_IN_A_PLANE = 5
 #: An order of more primitive cells than this has a long period.
 SIMPLE_ORDER = 4
 #: Bragg peaks account for what lasts in a state if they hold no less of its intensity than that, but for this share.
@@ -50,6 +53,12 @@ class Order:
     def is_frozen(self) -> bool:
         """Whether the atoms stayed in a pattern that is no crystal, as in a glass or among domain walls."""
         return self.lasting_share - self.share > _FROZEN
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether an order may be setting in or dying away: it is undecided, or some of a disordered state lasts."""
+        has_domains = self.symmetry == DISORDERED and _SLOW < self.lasting_share < _STUCK
+        return self.is_undecided or has_domains
 
     @property
     def is_wide(self) -> bool:
@@ -120,18 +129,28 @@ def measure(
     doublings: int,
     rng: np.random.Generator,
 ) -> LatticeState:
-    """Sample from `start` on. A run that leaves doubt is doubled in length, up to so many `doublings`."""
+    """Sample from `start` on. A run that leaves doubt is doubled in length, up to so many `doublings`.
+
+    Domains take a time that grows as the square of the cell's edge, and a plane's edge is long. So there a run that
+    may be doubled at all is doubled more often, while its order is in doubt.
+    """
     weights = alloy.weights(start.cell, conditions)
     run = sampler.run(start, weights, sweeps, rng)
     state = _state_of(alloy, run, conditions, rng)
-    for _ in range(doublings):
-        scaled_errors = (state.noise @ state.scale.T).std(axis=0)
-        is_vague = state.samples < _LEAST_SAMPLES and scaled_errors.max() > _negligible(state.size)
-        if state.is_settled and not is_vague and not state.order.is_undecided:
+    in_a_plane = _DOUBLINGS_IN_A_PLANE if doublings and start.cell.model.dimensions == 2 else 0
+    for done in range(max(doublings, in_a_plane)):
+        is_needed = (done < doublings and _leaves_doubt(state)) or (done < in_a_plane and state.order.is_slow)
+        if not is_needed:
             break
         run = run.followed_by(sampler.run(run.end, weights, len(run) * run.sweeps, rng, block_sweeps=run.sweeps))
         state = _state_of(alloy, run, conditions, rng)
     return state
+
+
+def _leaves_doubt(state: LatticeState) -> bool:
+    scaled_errors = (state.noise @ state.scale.T).std(axis=0)
+    is_vague = state.samples < _LEAST_SAMPLES and scaled_errors.max() > _negligible(state.size)
+    return is_vague or not state.is_settled or state.order.is_undecided
 
 
 def block_slopes(alloy: Alloy, run: Run, rows: np.ndarray) -> np.ndarray:

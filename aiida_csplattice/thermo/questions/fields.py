@@ -6,11 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from aiida_csplattice.thermo.phases.equilibrium import Equilibrium, Kind, Phase
+from aiida_csplattice.thermo.phases.state import State
 from aiida_csplattice.thermo.sampling.order import DISORDERED
 
 #: Two unlike phases that are not told apart, and are this near in x, stand for a change of order between them.
 #: An unresolved range that is no wider than this hides no field.
 NARROW = 0.03
+#: A change of order is looked for within so many of its errors.
+_SEARCHED_ERRORS = 3
 
 
 @dataclass(eq=False)
@@ -97,6 +100,27 @@ def fields_and_borders(equilibria: Sequence[Equilibrium], low: float, high: floa
     while (place := _narrowest_sliver(fields, borders)) is not None:
         _dissolve(fields, borders, place)
     return fields, borders
+
+
+def place_change_of_order(border: Border, states: Sequence[State]) -> None:
+    """Move a border with no two-phase range to where it best parts all the runs of its two kinds.
+
+    An equilibrium near it is read from one noisy run, at another composition than that run's own. All runs together
+    know better.
+    """
+    reach = _SEARCHED_ERRORS * border.errors[0]
+    low, high = max(border.middle - reach, border.left.low), min(border.middle + reach, border.right.high)
+    left, right = (
+        np.array([state.x[0] for state in states if Kind(state.source, state.order.symmetry) == side.kind])
+        for side in (border.left, border.right)
+    )
+    left, right = (x[(low <= x) & (x <= high)] for x in (left, right))
+    if not (len(left) and len(right)):
+        return
+    x = np.sort(np.concatenate([left, right]))
+    places = (x[:-1] + x[1:]) / 2
+    misplaced = np.array([np.count_nonzero(left > place) + np.count_nonzero(right < place) for place in places])
+    border.left.high = border.right.low = float(places[misplaced == misplaced.min()].mean())
 
 
 def unresolved_ranges(equilibria: Sequence[Equilibrium], low: float, high: float) -> list[tuple[float, float]]:

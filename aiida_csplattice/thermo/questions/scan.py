@@ -17,6 +17,7 @@ from aiida_csplattice.thermo.questions.fields import (
     highest_x,
     lowest_x,
     middle_x,
+    place_change_of_order,
     unresolved_ranges,
 )
 
@@ -86,7 +87,7 @@ class Scan:
         for equilibrium in sorted(equilibria, key=lambda each: (not each.is_established, -len(each.phases))):
             if not any(_is_overtaken(equilibrium, surer) for surer in kept):
                 kept.append(equilibrium)
-        return _read(sorted(kept, key=middle_x), self.fields[0].low, self.fields[-1].high)
+        return _read(solver, sorted(kept, key=middle_x), self.fields[0].low, self.fields[-1].high)
 
     def is_clear_at(self, x: float) -> bool:
         """Whether a composition is in no wide range that is unresolved."""
@@ -127,7 +128,7 @@ def scan(solver: Solver, beta: float, precision: Precision = MAPPING, spacing: f
         tried.append(x)
         new = solver.at_composition(beta, np.array([x]), LOCATING if is_boundary else precision)
         found = sorted([new, *(each for each in found if not _is_overtaken(each, new))], key=middle_x)
-    return _read(found, low, high)
+    return _read(solver, found, low, high)
 
 
 def _is_overtaken(old: Equilibrium, new: Equilibrium) -> bool:
@@ -160,5 +161,8 @@ def _next_composition(
     return max(wishes)[1:] if wishes else None
 
 
-def _read(equilibria: list[Equilibrium], low: float, high: float) -> Scan:
-    return Scan(equilibria, *fields_and_borders(equilibria, low, high), unresolved_ranges(equilibria, low, high))
+def _read(solver: Solver, equilibria: list[Equilibrium], low: float, high: float) -> Scan:
+    fields, borders = fields_and_borders(equilibria, low, high)
+    for border in (each for each in borders if not each.tie):
+        place_change_of_order(border, solver.states_at(equilibria[0].beta))
+    return Scan(equilibria, fields, borders, unresolved_ranges(equilibria, low, high))
