@@ -63,7 +63,7 @@ def test_the_triangular_antiferromagnet_has_wanniers_entropy_and_no_transition(c
     assert (coldest["entropy_kB"], coldest["order_parameter"]) == pytest.approx((0.3231, 0), abs=0.003)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_hard_hexagons_order_continuously(case):
     command, misses = case("hard-hexagons"), []
     for seed in range(10):
