@@ -6,12 +6,14 @@ import spglib
 from aiida_csplattice.lattice.enumeration import enumerate_orderings
 from aiida_csplattice.lattice.named import named_lattice
 from aiida_csplattice.lattice.ordering import to_atoms
+from aiida_csplattice.lattice.symmetry import call_spglib
 from aiida_csplattice.relax.plane_waves import cheapest_mesh, k_mesh
 
 
 def distinct_points(atoms, mesh):
     """Each point is named by the least of its images, which need not lie on the mesh."""
-    rotations = spglib.get_symmetry((atoms.cell[:], atoms.get_scaled_positions(), atoms.numbers))["rotations"]
+    cell = atoms.cell[:], atoms.get_scaled_positions(), atoms.numbers
+    rotations = call_spglib(spglib.get_symmetry, cell)["rotations"]
     period = np.lcm.reduce(mesh)
     points = np.indices(mesh).reshape(3, -1).T * (period // np.array(mesh))
     images = points @ np.concatenate([rotations, -rotations]) % period
