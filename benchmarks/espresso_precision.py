@@ -22,8 +22,9 @@ from aiida_csplattice.hull.lower import Hull
 from aiida_csplattice.relax.plane_waves import cheapest_mesh
 
 RELAXED = Path(__file__).resolve().parents[1] / "examples/nb-w-dft/relaxed.extxyz"
-#: In Ry: for the cell, and on a fine mesh for each atom. Both are under 0.1 meV/atom.
-CONVERGENCE, FINE_CONVERGENCE = 5e-6, 5e-6
+#: The limit of self-consistency in Ry: for the whole cell on a coarse mesh, and for each atom on a fine one.
+CONVERGENCE = 5e-6
+#: In 1/Å. A finer spacing begins with the density of this one.
 COARSE = 0.3
 
 
@@ -43,7 +44,7 @@ def static_energy(structure: Atoms, settings: str) -> float:
                 kpts=cheapest_mesh(atoms, spacing),
             )
             energy = atoms.get_potential_energy()
-            inputs = inputs | {"startingpot": "file", "conv_thr": FINE_CONVERGENCE * len(atoms)}
+            inputs = inputs | {"startingpot": "file", "conv_thr": CONVERGENCE * len(atoms)}
     return 1000 * energy / len(atoms)
 
 

@@ -12,7 +12,7 @@ from aiida_csplattice.potentials.properties.names import VOLUME
 from aiida_csplattice.potentials.properties.volume import of_relaxed_cells
 
 _DECIMALS = 7  # few enough to be the same after a database has stored them
-_PREDICTED_DECIMALS = 3
+_PREDICTED_DECIMALS = 3  # far finer than a prediction is, and safe from the rounding in a fit
 
 
 def volume_of(atoms: Atoms) -> float | None:

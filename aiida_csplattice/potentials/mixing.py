@@ -60,7 +60,7 @@ class EndMemberZero:
 def _of_same_composition(
     lattice: Lattice, orderings: Sequence[Ordering], members: Sequence[Ordering]
 ) -> list[Ordering]:
-    """Those orderings, other than the members, that fill the sites as fully and with the same atoms as one of them."""
+    """Return the orderings that have the same atoms per primitive cell as some member, and are no member."""
 
     def per_cell(ordering: Ordering) -> tuple[float, ...]:
         return tuple((element_counts(lattice, [ordering])[0] / ordering.ncells).round(9))

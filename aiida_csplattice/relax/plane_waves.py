@@ -29,14 +29,17 @@ def cheapest_mesh(atoms: Atoms, kspacing: float) -> list[int]:
     In a centred cell the plain mesh often lacks that symmetry, so that fewer of its points are equivalent.
     """
     plain = k_mesh(atoms, kspacing)
-    found = call_spglib(spglib.get_symmetry, _cell(atoms), symprec=_SYMMETRY_TOLERANCE)
-    if not found or not atoms.pbc.all():
+    found = atoms.pbc.all() and call_spglib(spglib.get_symmetry, _cell(atoms), symprec=_SYMMETRY_TOLERANCE)
+    if not found:
         return plain
     meshes = np.array(list(product(*(range(points, max(plain) + 1) for points in plain))))
     for rotation in np.unique(found["rotations"], axis=0):
         # A mesh stands for a supercell, and has a symmetry if that supercell does.
-        meshes = meshes[~(rotation * meshes[:, None, :] % meshes[:, :, None]).any(axis=(1, 2))]
+        remainders = rotation * meshes[:, None, :] % meshes[:, :, None]
+        meshes = meshes[~remainders.any(axis=(1, 2))]
     symmetric = meshes[meshes.prod(axis=1).argmin()].tolist()
+    if symmetric == plain:
+        return plain
     return min(plain, symmetric, key=lambda mesh: _irreducible_points(atoms, mesh, symmetry=True))
 
 

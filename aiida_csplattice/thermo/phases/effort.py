@@ -13,7 +13,8 @@ _MOVES, _MOVES_BY_SPEED = 1.2e6, 0.6
 _FEWEST_SWEEPS, _MOST_SWEEPS = 120, 3000
 #: A run that a result is reported from is so many times an ordinary one.
 _REPORTED = 4
-#: A first anchor's runs are this share of an ordinary one. Under constraints that is too short to leave their start.
+#: A first anchor's runs are this share of an ordinary one. Under constraints atoms move slowly, and such short runs
+#: give too high a level. There they have the ordinary length.
 _FIRST_ANCHOR = 1 / 3
 #: The error of φ, in kT per site, that is aimed at for the Ising model. It moves a transition by about 0.2%.
 _LEVEL_ERROR, _LEVEL_ERROR_BY_SPEED = 3e-4, -0.3

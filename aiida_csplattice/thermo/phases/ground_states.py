@@ -85,12 +85,16 @@ def _searched(potential: Potential, sites: MixingSites, threads: int | None) -> 
 
 
 def _atoms_to_search(sites: MixingSites, sublattice_sites: int) -> int:
-    """A search counts atoms. So that it reaches a number of sites however full they are, the fullest cell counts."""
+    """Return the `max_atoms` that covers every cell with so many sites of the largest sublattice.
+
+    A search counts atoms and not sites. So this is the number of atoms when those cells are as full as they can be.
+    """
     members = end_members(sites.lattice)
     atoms = element_counts(sites.lattice, members).sum(axis=1)
     fullest = max(count / member.ncells for count, member in zip(atoms, members, strict=True))
     ncells = max(sublattice_sites // np.bincount(sites.sublattice).max(), 2)
-    return min(int(max(np.ceil(ncells * fullest), atoms.max())), MAX_SEARCH_ATOMS)
+    enough = max(np.ceil(ncells * fullest), atoms.max())  # for the end members too
+    return min(int(enough), MAX_SEARCH_ATOMS)
 
 
 def _listed(lattice: Lattice) -> list[Ordering]:

@@ -23,8 +23,10 @@ _LEAST_SAMPLES = 12
 _UNDECIDED = 2.5
 #: A state is frozen if more than this share of its intensity lasts and is not in Bragg peaks.
 _FROZEN = 0.3
-#: A disordered state of which a share between these lasts may be growing domains. Above that, no longer run helps.
+#: If more than the first of these shares of a disordered state lasts through its run, it may hold growing domains.
+#: If more than the second does, a longer run would not help.
 _SLOW, _STUCK = 0.1, 0.6
+#: In a plane, a run whose order is in doubt may be doubled so many times.
 _DOUBLINGS_IN_A_PLANE = 5
 #: An order of more primitive cells than this has a long period.
 SIMPLE_ORDER = 4

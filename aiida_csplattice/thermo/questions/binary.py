@@ -331,5 +331,8 @@ def _changes(colder: Scan, hotter: Scan) -> bool:
     """
     is_closing = len(colder.fields) == len(hotter.fields) + 1 and bool(hotter.unresolved)
     is_near = hotter.kelvin < 1.03 * colder.kelvin
-    frozen = [*colder.frozen_ranges, *hotter.frozen_ranges] if colder.frozen_ranges and hotter.frozen_ranges else []
-    return colder.pattern_outside(frozen) != hotter.pattern_outside(frozen) and not (is_closing and is_near)
+    if is_closing and is_near:
+        return False
+    when_colder, when_hotter = colder.frozen_ranges, hotter.frozen_ranges
+    frozen = when_colder + when_hotter if when_colder and when_hotter else []
+    return colder.pattern_outside(frozen) != hotter.pattern_outside(frozen)

@@ -110,11 +110,12 @@ def place_change_of_order(border: Border, states: Sequence[State]) -> None:
     """
     reach = _SEARCHED_ERRORS * border.errors[0]
     low, high = max(border.middle - reach, border.left.low), min(border.middle + reach, border.right.high)
-    left, right = (
-        np.array([state.x[0] for state in states if Kind(state.source, state.order.symmetry) == side.kind])
-        for side in (border.left, border.right)
-    )
-    left, right = (x[(low <= x) & (x <= high)] for x in (left, right))
+
+    def runs_of(side: Field) -> np.ndarray:
+        x = np.array([state.x[0] for state in states if Kind(state.source, state.order.symmetry) == side.kind])
+        return x[(low <= x) & (x <= high)]
+
+    left, right = runs_of(border.left), runs_of(border.right)
     if not (len(left) and len(right)):
         return
     x = np.sort(np.concatenate([left, right]))

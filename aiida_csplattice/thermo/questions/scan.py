@@ -163,6 +163,8 @@ def _next_composition(
 
 def _read(solver: Solver, equilibria: list[Equilibrium], low: float, high: float) -> Scan:
     fields, borders = fields_and_borders(equilibria, low, high)
-    for border in (each for each in borders if not each.tie):
-        place_change_of_order(border, solver.states_at(equilibria[0].beta))
+    states = solver.states_at(equilibria[0].beta)
+    for border in borders:
+        if not border.tie:
+            place_change_of_order(border, states)
     return Scan(equilibria, fields, borders, unresolved_ranges(equilibria, low, high))

@@ -2,7 +2,7 @@
 
 A reaction is drawn at random. In a *far* move, each of its steps then draws one of the sites that hold the species
 which it takes away. In a *near* move only one step does, and the others draw sites around that one. Charged defects
-bind each other, so on cooling only near moves still make them, move them and take them away.
+bind each other, so in the cold a near move is far likelier to make them, move them or take them away.
 """
 
 import math
@@ -112,7 +112,10 @@ def _draw_far_sites(reactions: Reactions, stock: Stock, reaction: int, stream: n
 def _draw_near_sites(
     reactions: Reactions, stock: Stock, labels: np.ndarray, reaction: int, stream: np.ndarray
 ) -> float:
-    """Likewise for a near move. Its reverse has the same centre, so the chances of the sites around that cancel."""
+    """Draw the sites of a near move. Return the chance of drawing its reverse over its own; 0 if it is barred.
+
+    The reverse has the same centre, so the chances of drawing the sites around it cancel.
+    """
     begin, end = reactions.first[reaction], reactions.first[reaction + 1]
     central = begin + draw(stream, end - begin)
     sublattice, old = reactions.steps[central, 0], reactions.steps[central, 1]

@@ -8,6 +8,9 @@ import numpy as np
 from aiida_csplattice.lattice.parent import VACANCY, Lattice
 from aiida_csplattice.lattice.sites import sites_within
 
+#: The search for a site's nearest ones begins at this radius in Å, and widens by this ratio until it has enough.
+_FIRST_RADIUS, _WIDER = 1.0, 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class MixingSites:
@@ -107,9 +110,9 @@ class MixingSites:
         own_index = np.full(self.lattice.nsites, -1)
         own_index[self.in_lattice] = np.arange(self.count)
         members = np.flatnonzero(self.sublattice == sublattice)
-        radius, found = 1.0, np.zeros((0, 4), dtype=np.int64)
+        radius, found = _FIRST_RADIUS, np.zeros((0, 4), dtype=np.int64)
         while len(found) < count:
-            radius *= 1.5
+            radius *= _WIDER
             found = sites_within(self.lattice, self.in_lattice[basis], radius)[1:]
             found[:, 0] = own_index[found[:, 0]]
             found = found[np.isin(found[:, 0], members)]

@@ -134,7 +134,8 @@ class DftRelaxer(Relaxer):
         if predicted is None or not self._frees_volume() or self.settings.defaults < 3:
             return structure
         ratio = predicted * len(start.sites) / start.get_cell_volume()
-        return scale_volume(structure, orm.Float(min(max(ratio, 1 / _LARGEST_SCALING), _LARGEST_SCALING)))
+        ratio = min(max(ratio, 1 / _LARGEST_SCALING), _LARGEST_SCALING)
+        return scale_volume(structure, orm.Float(ratio))
 
     def _frees_volume(self) -> bool:
         """Tell whether a relaxation can undo a scaling of the cell."""
@@ -262,10 +263,13 @@ class DftRelaxer(Relaxer):
             return float(of_metals[final])
         return float(self.plan.get("final_kspacing" if final else "kspacing", self.plan["kspacing"]))
 
+    def _has_denser_run(self, atoms: Atoms) -> bool:
+        """Tell whether a cell's final run has another spacing than its relaxation."""
+        return self._kspacing(atoms, final=True) != self._kspacing(atoms, final=False)
+
     def _has_own_mesh(self, atoms: Atoms) -> bool:
         """Tell whether a cell's mesh may be denser than its spacing asks. One spacing for all runs is kept exactly."""
-        has_denser_run = self._kspacing(atoms, final=True) != self._kspacing(atoms, final=False)
-        return has_denser_run and self.settings.defaults >= 3
+        return self._has_denser_run(atoms) and self.settings.defaults >= 3
 
     def _mesh(self, step: Step) -> list[int]:
         rule = cheapest_mesh if self._has_own_mesh(step.atoms) and self.settings.symmetry else k_mesh

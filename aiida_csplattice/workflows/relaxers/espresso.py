@@ -185,8 +185,7 @@ class EspressoRelaxer(DftRelaxer):
             return "relax" if len(runs) < _VOLUME_RUNS else None
         atoms = atoms_of(run.inputs.structure)
         dipole = self._relax == "full" and needs_dipole(self.plan["parameters"], atoms)
-        is_denser = self._kspacing(atoms, final=True) != self._kspacing(atoms, final=False)
-        return "final" if dipole or is_denser else None
+        return "final" if dipole or self._has_denser_run(atoms) else None
 
     def _failure(self, runs: Runs) -> str | None:
         if self._volume_is_off(runs[-1]):
